@@ -1,0 +1,1 @@
+"""Where the voxel lies, and what tissue it holds."""

@@ -1,0 +1,25 @@
+"""Which header fields may travel on to outputs. A list of what is safe, since identity hides in any other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# Free-text fields that operators type into, such as ProtocolName, are left out on purpose.
+DESCRIPTIVE_FIELDS = (
+    "Manufacturer",
+    "ManufacturersModelName",
+    "SoftwareVersions",
+    "ReceiveCoilName",
+    "BodyPart",
+    "WaterSuppression",
+    "WaterSuppressionTechnique",
+    "B0ShimmingTechnique",
+    "ExcitationFlipAngle",
+    "NumberOfTransients",
+)
+
+
+def describe(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The plain values among ``fields`` that describe the scanner and the protocol."""
+    values = {name: fields.get(name) for name in DESCRIPTIVE_FIELDS}
+    values = {name: value.get("Value") if isinstance(value, dict) else value for name, value in values.items()}
+    return {name: value for name, value in values.items() if isinstance(value, str | int | float)}

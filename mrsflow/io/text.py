@@ -1,0 +1,59 @@
+"""The one place where users' text files are decoded."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from mrsflow.errors import InputError
+
+MAX_TEXT_BYTES = 512 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows Latin-1 text, with any line ending."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path.name} is missing, or is a link to a missing file.")
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path.name} is larger than the limit of 512 MB for a text file.")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read: {error.strerror}.") from error
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\x00")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows as a zero byte beside each ASCII character.
+    if raw[1:4:2] == b"\0\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[0:4:2] == b"\0\0" else "utf-8"
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path.name} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+        ) from error
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path.name} is not usable JSON: it is nested or numbered beyond reason.") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path.name} must hold a JSON object, in curly braces.")
+    return content

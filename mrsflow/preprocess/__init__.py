@@ -1,0 +1,1 @@
+"""The steps between a raw scan and a spectrum ready to fit."""

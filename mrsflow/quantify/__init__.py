@@ -1,0 +1,1 @@
+"""The signal model and the methods that fit it."""

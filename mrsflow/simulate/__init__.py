@@ -1,0 +1,1 @@
+"""Spin physics, basis sets and synthetic data."""

@@ -1,0 +1,108 @@
+"""Axes and transforms.
+
+One convention holds everywhere: with numpy's FFT of the stored FID, ppm = 4.65 - f / f0.
+Spectra are FFT-shifted, so ppm falls along the last axis.
+"""
+
+import numpy as np
+from scipy import fft, signal
+
+WATER_PPM = 4.65
+PROTON_MHZ_PER_T = 42.577478
+NOISE_RANGES_PPM = ((-2.0, 0.0), (9.0, 11.0))
+
+
+def time_axis(points: int, dwell_s: float) -> np.ndarray:
+    return np.arange(points) * dwell_s
+
+
+def ppm_axis(points: int, dwell_s: float, frequency_mhz: float, centre_ppm: float = WATER_PPM) -> np.ndarray:
+    return centre_ppm - fft.fftshift(fft.fftfreq(points, dwell_s)) / frequency_mhz
+
+
+def to_spectrum(fids: np.ndarray, points: int | None = None) -> np.ndarray:
+    return fft.fftshift(fft.fft(fids, points), axes=-1)
+
+
+def to_fid(spectra: np.ndarray) -> np.ndarray:
+    return fft.ifft(fft.ifftshift(spectra, axes=-1))
+
+
+def within(ppm: np.ndarray, low: float, high: float) -> np.ndarray:
+    return (ppm >= low) & (ppm <= high)
+
+
+def soft_band(ppm: np.ndarray, low: float, high: float, edge: float = 0.2) -> np.ndarray:
+    """One inside the band, falling smoothly to zero over ``edge`` ppm outside it."""
+    return np.sin(np.pi / 2 * np.clip(np.minimum(ppm - low, high - ppm) / edge + 1, 0, 1)) ** 2
+
+
+def phasor(angle_rad: np.ndarray) -> np.ndarray:
+    """exp(i angle) in single precision, several times faster than the complex exponential."""
+    angle = np.asarray(angle_rad, np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def offset(
+    fids: np.ndarray, dwell_s: float, frequency_hz: np.ndarray | float, phase_rad: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Multiply (..., time) FIDs by exp(i (2 pi f t + phase)); the offsets broadcast over the leading axes."""
+    cycles = np.asarray(frequency_hz, float)[..., None] * time_axis(fids.shape[-1], dwell_s)
+    return fids * phasor(2 * np.pi * (cycles - np.rint(cycles)) + np.asarray(phase_rad)[..., None])
+
+
+def voigt(time_s: np.ndarray, lorentz_hz: np.ndarray | float, gauss_hz: np.ndarray | float) -> np.ndarray:
+    """The decay of a line, from the full widths at half maximum of its two parts."""
+    return np.exp(-np.pi * lorentz_hz * time_s - (np.pi * gauss_hz * time_s) ** 2 / (4 * np.log(2)))
+
+
+def sample_spectrum(fids: np.ndarray, dwell_s: float, frequency_mhz: float, ppm: np.ndarray) -> np.ndarray:
+    """Evaluate the spectrum exactly on an evenly spaced ppm grid; zero beyond the sampled band."""
+    hz = (WATER_PPM - ppm) * frequency_mhz
+    step, start = np.exp(-2j * np.pi * (hz[1] - hz[0]) * dwell_s), np.exp(2j * np.pi * hz[0] * dwell_s)
+    # Half the first point counts, as in the integral; the whole would lift the spectrum by a constant.
+    spectra = signal.czt(fids, len(ppm), step, start) - fids[..., :1] / 2
+    return (spectra * (np.abs(hz) <= 0.5 / dwell_s)).astype(np.complex64)
+
+
+def noise_points(ppm: np.ndarray) -> np.ndarray | None:
+    """A signal-free stretch of the axis, or None where the band is too narrow to have one."""
+    # The outer twentieth at either end lies in the receiver filter's roll-off.
+    usable = np.abs(ppm - ppm.mean()) < 0.45 * np.ptp(ppm)
+    stretches = (within(ppm, *limits) & usable for limits in NOISE_RANGES_PPM)
+    return next((stretch for stretch in stretches if stretch.sum() >= 48), None)
+
+
+def noise_sd(fids: np.ndarray, dwell_s: float, frequency_mhz: float) -> np.ndarray:
+    """The noise SD of the real part of each spectrum (unnormalised FFT, no zero filling)."""
+    points = fids.shape[-1]
+    quiet = noise_points(ppm_axis(points, dwell_s, frequency_mhz))
+    if quiet is None:
+        # The median over the spectrum of the FID's last quarter ignores what is left of the peaks.
+        tail = fids[..., -(points // 4) :]
+        power = np.median(np.abs(fft.fft(tail)) ** 2, axis=-1) / np.log(2)
+        return np.sqrt(power / 2 * points / tail.shape[-1])
+    values = to_spectrum(fids)[..., quiet]
+    trend = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, values.shape[-1]), 4))[0]
+    scatter = values - values @ trend @ trend.T
+    return np.sqrt((np.abs(scatter) ** 2).sum(-1) / (2 * (values.shape[-1] - trend.shape[1])))
+
+
+def peak_width(heights: np.ndarray) -> np.ndarray:
+    """Full width at half maximum, in points, of the tallest peak of each real (..., n) spectrum."""
+    index = np.arange(heights.shape[-1])
+    top = heights.argmax(-1)[..., None]
+    half = np.take_along_axis(heights, top, -1) / 2
+    below = heights < half
+    width = np.zeros(top.shape)
+    for side, outside in (
+        (-1, np.where(below & (index < top), index, 0).max(-1, keepdims=True)),
+        (1, np.where(below & (index > top), index, index[-1]).min(-1, keepdims=True)),
+    ):
+        low = np.take_along_axis(heights, outside, -1)
+        high = np.take_along_axis(heights, np.clip(outside - side, 0, index[-1]), -1)
+        overshoot = np.divide(half - low, high - low, out=np.zeros(top.shape), where=high > low)
+        width += np.abs(outside - top) - np.clip(overshoot, 0, 1)
+    return width[..., 0]

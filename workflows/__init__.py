@@ -1,0 +1,1 @@
+"""Nipype workflows: they only wire interfaces together."""
