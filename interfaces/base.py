@@ -1,0 +1,33 @@
+"""What every mrsflow interface shares."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import SimpleInterface
+
+from mrsflow.errors import InputError
+from mrsflow.io.atomic import write_text
+
+FAILURE_FILE = "failure.txt"
+
+
+class Stage(SimpleInterface):
+    """An interface that leaves the user's sentence in its folder when it fails.
+
+    Nipype passes on only a traceback's text, from which the sentence could not be told.
+    """
+
+    def _work(self, folder: Path) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder = Path(runtime.cwd)
+        try:
+            self._results.update(self._work(folder))
+        except InputError as error:
+            write_text(folder / FAILURE_FILE, str(error))
+            raise
+        except MemoryError:
+            write_text(folder / FAILURE_FILE, "The machine ran out of memory. Lower --nprocs, or give it more.")
+            raise
+        return runtime

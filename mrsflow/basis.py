@@ -1,0 +1,50 @@
+"""The basis: the signal of one unit of each component, sampled like the scan."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrsflow import spectra
+from mrsflow.flags import Flag
+
+
+@dataclass(frozen=True)
+class Basis:
+    """(component, condition, time) FIDs; the conditions are one, or OFF then ON.
+
+    Metabolite lines have no width of their own, and one proton gives a signal of one, so that amplitudes
+    compare with water's. ``absolute`` is false for a given basis whose scale could not be worked out.
+    """
+
+    names: tuple[str, ...]
+    fids: np.ndarray
+    dwell_s: float
+    frequency_mhz: float
+    source: str = ""
+    centre_ppm: float = spectra.WATER_PPM
+    absolute: bool = True
+    flags: tuple[Flag, ...] = ()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.fids[self.names.index(name)]
+
+    @property
+    def points(self) -> int:
+        return self.fids.shape[-1]
+
+    @property
+    def time_s(self) -> np.ndarray:
+        return spectra.time_axis(self.points, self.dwell_s)
+
+    @property
+    def ppm(self) -> np.ndarray:
+        return spectra.ppm_axis(self.points, self.dwell_s, self.frequency_mhz, self.centre_ppm)
+
+    def only(self, names: Sequence[str]) -> Basis:
+        return replace(self, names=tuple(names), fids=self.fids[[self.names.index(name) for name in names]])
+
+    def joined(self, other: Basis) -> Basis:
+        return replace(self, names=self.names + other.names, fids=np.concatenate([self.fids, other.fids]))
