@@ -1,0 +1,48 @@
+"""Tells unsuppressed water from a metabolite scan by the data."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+# Single-voxel scans at hand have a dominance of up to 180, and their references of 500 or more.
+SUPPRESSED_BELOW = 100.0
+UNSUPPRESSED_ABOVE = 300.0
+
+
+@dataclass(frozen=True)
+class Water:
+    """The water line of one FID: its height, and that height over the tallest metabolite line."""
+
+    height: float
+    dominance: float
+    fingerprint: str
+
+
+def measure_water(fid: np.ndarray, dwell_s: float, frequency_mhz: float) -> Water | None:
+    """None where the FID is empty, or its band too narrow to tell. Either sign convention will do."""
+    points = len(fid)
+    if points < 64 or dwell_s <= 0 or frequency_mhz <= 0 or not np.isfinite(fid).all() or not fid.any():
+        return None
+    window = np.exp(-6 * dwell_s * np.arange(points)) * np.hanning(2 * points)[points:]
+    spectrum = np.fft.fft(fid * window)
+    from_water_ppm = np.abs(np.fft.fftfreq(points, dwell_s)) / frequency_mhz
+    # A second difference keeps narrow lines and removes the water's tail from under them.
+    step = max(1, round(0.04 / from_water_ppm[1]))
+    lines = np.abs(2 * spectrum - np.roll(spectrum, step) - np.roll(spectrum, -step))
+    water, metabolites = from_water_ppm < 0.4, (from_water_ppm > 1.25) & (from_water_ppm < 2.85)
+    if not lines[metabolites].any():
+        return None
+    return Water(
+        height=float(np.abs(spectrum[water]).max()),
+        dominance=float(lines[water].max() / lines[metabolites].max()),
+        fingerprint=hashlib.sha256(np.abs(fid.astype(np.complex64)).tobytes()).hexdigest(),
+    )
+
+
+def typical_fid(rows: np.ndarray) -> np.ndarray:
+    """The row of median strength, so that neither empty rows nor a few water scans decide."""
+    strength = np.abs(rows[:, :64]).sum(1)
+    order = np.argsort(strength)
+    filled = order[strength[order] > 0]
+    return rows[filled[(len(filled) - 1) // 2]] if len(filled) else rows[0]
