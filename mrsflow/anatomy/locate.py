@@ -1,0 +1,125 @@
+"""Place a scan's voxels on a T1w image, and say what tissue they hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from mrsflow.anatomy.brain import grown
+from mrsflow.anatomy.derivatives import read_probability_maps
+from mrsflow.anatomy.segment import segment
+from mrsflow.anatomy.volume import Volume, read_volume, rescaling, spacing_mm
+from mrsflow.anatomy.voxel import position_problem, voxel_mask, voxel_means, whole_grid
+from mrsflow.errors import InputError
+from mrsflow.flags import Flag
+from mrsflow.reports.overlay import draw_overlay
+
+MIN_BRAIN_SHARE = 0.5
+WHOLLY_INSIDE_SHARE = 0.9
+_SHOWN_MARGIN_MM = 3.0
+_BACKGROUND_PIXELS = 256
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """What the T1w says of a scan. Whatever could not be had is None, and a flag says why."""
+
+    fractions: np.ndarray | None = None
+    """(x, y, z, 3) GM, WM and CSF by volume, adding up to 1; NaN for voxels mostly outside the brain."""
+    source: str = ""
+    flags: tuple[Flag, ...] = ()
+    overlay_png: np.ndarray | None = None
+    """The bytes of a PNG file, as uint8."""
+    background: np.ndarray | None = None
+    """For MRSI, the brain as uint8 of shape (n x, n y, z): each voxel is n by n pixels."""
+    mask: np.ndarray | None = None
+    """For a single voxel, the share of each T1w voxel inside it, cropped to its bounding box."""
+    mask_affine: np.ndarray | None = None
+
+
+def locate_voxels(
+    affine: np.ndarray | None, shape: tuple[int, int, int], t1w: Path, probability_maps: Sequence[Path] = ()
+) -> Anatomy:
+    """Tissue fractions and pictures for a scan's grid. ``probability_maps`` are GM, WM, CSF, in order.
+
+    Unusable input gives a flag and no fractions, never an exception.
+    """
+    found = Anatomy()
+    problem = position_problem(affine, shape)
+    if affine is None or problem:
+        return _refused(found, "voxel_position_unknown", f"The voxel cannot be placed on the T1w: {problem}.")
+    try:
+        image = read_volume(t1w)
+    except InputError as error:
+        return _refused(found, "t1w_unusable", str(error))
+    single = tuple(shape) == (1, 1, 1)
+    if single and (mask := voxel_mask(affine, image)):
+        found = replace(found, mask=mask.data, mask_affine=mask.affine)
+
+    image = image.binned(1.0)
+    tissues, found = _tissues(image, t1w.name, probability_maps, found)
+    if tissues is None:
+        return found
+    content = voxel_means(tissues, affine, shape)
+    share = content.sum(-1, keepdims=True)
+    if share.max() > 0.01:
+        brain = _without_face(image, tissues)
+        centre_mm = apply_affine(affine, np.argwhere(share[..., 0] >= share.max() / 2).mean(0))
+        png = draw_overlay(brain, tissues, whole_grid(affine, shape), centre_mm)
+        found = replace(
+            found, overlay_png=png, background=None if single else _background(brain, affine, shape)
+        )
+    if share.max() < MIN_BRAIN_SHARE:
+        where = f"{1 - share.max():.0%} of the voxel lies" if single else "Every voxel lies mostly"
+        advice = "Check that both are of one session, and that the T1w has kept its scanner coordinates."
+        return _refused(found, "voxel_outside_brain", f"{where} outside the brain in {t1w.name}. {advice}")
+    if single and share.max() < WHOLLY_INSIDE_SHARE:
+        message = (
+            f"{1 - share.max():.0%} of the voxel lies outside the brain in {t1w.name}. The tissue fractions "
+            "describe the rest, and water from outside the brain may lower the concentrations."
+        )
+        found = replace(found, flags=(*found.flags, Flag("voxel_partly_outside_brain", message)))
+    return replace(found, fractions=content / np.where(share >= MIN_BRAIN_SHARE, share, np.nan))
+
+
+def _tissues(image: Volume, name: str, maps: Sequence[Path], found: Anatomy) -> tuple[Volume | None, Anatomy]:
+    if maps:
+        names = ", ".join(Path(path).name for path in maps)
+        try:
+            tissues = read_probability_maps(maps, image)
+            return tissues, replace(found, source=f"Tissue fractions are from the probability maps {names}.")
+        except InputError as error:
+            message = f"The probability maps {names} were set aside for the built-in segmentation. {error}"
+            found = replace(found, flags=(Flag("probability_maps_unusable", message),))
+    try:
+        tissues = segment(image)
+    except InputError as error:
+        advice = "Give sMRIPrep or fMRIPrep probability maps with --derivatives."
+        return None, _refused(
+            found, "segmentation_failed", f"{name} could not be segmented: {error}. {advice}"
+        )
+    return tissues, replace(found, source=f"Tissue fractions are from the built-in segmentation of {name}.")
+
+
+def _refused(found: Anatomy, code: str, cause: str) -> Anatomy:
+    flag = Flag(code, f"{cause} There are no tissue fractions or molal concentrations.")
+    return replace(found, source=f"There are no tissue fractions. {cause}", flags=(*found.flags, flag))
+
+
+def _without_face(image: Volume, tissues: Volume) -> Volume:
+    """The T1w from 0 to 1, blank beyond the brain's surroundings. Every picture is made from this."""
+    coarse = tissues.binned(2.0)
+    near = Volume(grown(coarse.data.sum(-1) > 0.25, _SHOWN_MARGIN_MM, coarse.spacing_mm), coarse.affine)
+    shown = near.resampled(tissues.affine, tissues.shape) > 0.5
+    values = image.resampled(tissues.affine, tissues.shape) * shown
+    return Volume(np.clip(values / np.percentile(values[shown], 99.5), 0, 1), tissues.affine)
+
+
+def _background(brain: Volume, affine: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
+    factor = max(1, min(round(spacing_mm(affine)[:2].max()), _BACKGROUND_PIXELS // max(shape[:2])))
+    factors = np.array([factor, factor, 1])
+    return np.rint(255 * brain.resampled(affine @ rescaling(1 / factors), tuple(factors * shape))).astype(
+        np.uint8
+    )
