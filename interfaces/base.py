@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import SimpleInterface
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec
 
 from mrsflow.errors import InputError
 from mrsflow.io.atomic import write_text
@@ -28,6 +28,16 @@ class Stage(SimpleInterface):
             write_text(folder / FAILURE_FILE, str(error))
             raise
         except MemoryError:
-            write_text(folder / FAILURE_FILE, "The machine ran out of memory. Lower --nprocs, or give it more.")
+            write_text(
+                folder / FAILURE_FILE, "The machine ran out of memory. Lower --nprocs, or give it more."
+            )
             raise
         return runtime
+
+
+class ScanInput(BaseInterfaceInputSpec):
+    scan_file = File(exists=True, mandatory=True, desc="a scan, as the node before stored it")
+
+
+class ScanOutput(TraitedSpec):
+    scan_file = File(exists=True)

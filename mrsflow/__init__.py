@@ -1,10 +1,21 @@
 """In vivo 1H MR spectroscopy, from scanner files to concentrations."""
 
+import importlib
 import os
+from typing import Any
 
 from mrsflow._version import __version__
+from mrsflow.errors import InputError
 
 # Nipype checks its version over the network on import unless these are set.
 os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
 
-__all__ = ["__version__"]
+_FROM_API = ("Settings", "fit_scan", "load_scan", "preprocess_scan")
+__all__ = ["InputError", "Settings", "__version__", "fit_scan", "load_scan", "preprocess_scan"]
+
+
+def __getattr__(name: str) -> Any:
+    """The API brings in torch, so it is imported on first use and the commands start quickly."""
+    if name in _FROM_API:
+        return getattr(importlib.import_module("mrsflow.api"), name)
+    raise AttributeError(f"module 'mrsflow' has no attribute {name!r}")

@@ -9,6 +9,7 @@ import numpy as np
 
 from mrsflow import spectra
 from mrsflow.flags import Flag
+from mrsflow.metabolites import is_broad
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Basis:
     """(component, condition, time) FIDs; the conditions are one, or OFF then ON.
 
     Metabolite lines have no width of their own, and one proton gives a signal of one, so that amplitudes
-    compare with water's. ``absolute`` is false for a given basis whose scale could not be worked out.
+    compare with water's.
     """
 
     names: tuple[str, ...]
@@ -25,7 +26,8 @@ class Basis:
     frequency_mhz: float
     source: str = ""
     centre_ppm: float = spectra.WATER_PPM
-    absolute: bool = True
+    lineshape: np.ndarray | None = None
+    """A known (time,) factor on every line, such as a field map predicts. The signal model applies it."""
     flags: tuple[Flag, ...] = ()
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -45,6 +47,11 @@ class Basis:
 
     def only(self, names: Sequence[str]) -> Basis:
         return replace(self, names=tuple(names), fids=self.fids[[self.names.index(name) for name in names]])
+
+    def broadened(self, width_hz: float) -> Basis:
+        """With a Lorentzian width on the metabolites' lines, as other programs and plots need."""
+        widths_hz = np.array([0.0 if is_broad(name) else width_hz for name in self.names])[:, None, None]
+        return replace(self, fids=self.fids * spectra.voigt(self.time_s, widths_hz, 0))
 
     def joined(self, other: Basis) -> Basis:
         return replace(self, names=self.names + other.names, fids=np.concatenate([self.fids, other.fids]))

@@ -28,7 +28,7 @@ class Acquisition:
     first_echo_s: float | None = None
     edit_on_ppm: float = 1.9
     edit_off_ppm: float = 7.46
-    edit_pulse_s: float = 0.015
+    edit_pulse_s: float = 0.016
 
     @property
     def field_t(self) -> float:
@@ -86,6 +86,8 @@ class Scan:
     water: Scan | None = None
     """The unsuppressed water reference, which goes through the same coil combination."""
     averaged: bool = False
+    scale: float = 1.0
+    """``fids`` times this are in the file's units. Holding them near one keeps single precision safe."""
     description: dict[str, Any] = field(default_factory=dict)
     """Header fields that describe the scanner and protocol, never the person."""
     maps: dict[str, np.ndarray] = field(default_factory=dict)

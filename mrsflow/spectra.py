@@ -81,9 +81,10 @@ def noise_sd(fids: np.ndarray, dwell_s: float, frequency_mhz: float) -> np.ndarr
     quiet = noise_points(ppm_axis(points, dwell_s, frequency_mhz))
     if quiet is None:
         # The median over the spectrum of the FID's last quarter ignores what is left of the peaks.
-        tail = fids[..., -(points // 4) :]
-        power = np.median(np.abs(fft.fft(tail)) ** 2, axis=-1) / np.log(2)
-        return np.sqrt(power / 2 * points / tail.shape[-1])
+        # The window hides the last few points, which some receivers spoil.
+        window = signal.windows.hann(points // 4)
+        power = np.median(np.abs(fft.fft(fids[..., -len(window) :] * window)) ** 2, axis=-1) / np.log(2)
+        return np.sqrt(power / 2 * points / (window**2).sum())
     values = to_spectrum(fids)[..., quiet]
     trend = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, values.shape[-1]), 4))[0]
     scatter = values - values @ trend @ trend.T

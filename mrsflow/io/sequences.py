@@ -4,13 +4,13 @@ import re
 
 # The first match wins, so editing schemes stand before the localisation that they are built on.
 _PATTERNS = (
-    ("HERCULES", r"hercules"),
+    ("HERCULES", r"hercules|hbcd"),
     ("HERMES", r"hermes"),
     ("MEGA-sLASER", r"mega.?(s|semi.?)laser|mslaser"),
     ("MEGA-SPECIAL", r"mega.?special"),
-    ("MEGA-PRESS", r"(?<![a-z])mega|mpress|svs.?(se.?)?edit|jpress"),
-    ("sLASER", r"laser|(?<![a-z])slsr"),
-    ("STEAM", r"steam|(svs|csi).?st(?![a-z])"),
+    ("MEGA-PRESS", r"(?<![a-z])mega(?!n)|mpress|svs.?(se.?)?edit|jpress"),
+    ("sLASER", r"laser|(?<![a-z])slsr|probe.?sl"),
+    ("STEAM", r"steam|(svs|csi).?st(?![a-z])|probe.?s(?![a-z])"),
     ("PRESS", r"(?<!sup)(?<!ex)(?<!com)(?<!de)press|(svs|csi).?se(?![a-z])|probe.?p(?![a-z])"),
     ("SPECIAL", r"special(?![a-z])"),
     ("FID", r"(?<![a-z])fid(?![a-z])|pulse.?(and.?)?acquire"),

@@ -33,10 +33,7 @@ class Parameters(NamedTuple):
     phase0_rad: Tensor
     phase1_rad_per_ppm: Tensor
     lineshape: Tensor | None = None
-    """An optional complex (batch, time) factor on every line."""
-
-    def numpy(self) -> dict[str, np.ndarray]:
-        return {name: value.detach().cpu().numpy() for name, value in self._asdict().items() if value is not None}
+    """An optional complex (batch, time) factor on every line, beside the basis's own."""
 
 
 class SignalModel:
@@ -45,7 +42,9 @@ class SignalModel:
     The first time point counts half, so that a spectrum rests on zero.
     """
 
-    def __init__(self, basis: Basis, ppm_range: tuple[float, float], device: str | torch.device = "cpu") -> None:
+    def __init__(
+        self, basis: Basis, ppm_range: tuple[float, float], device: str | torch.device = "cpu"
+    ) -> None:
         self.basis = basis
         self.inside = spectra.within(basis.ppm, *ppm_range)
         self.ppm = basis.ppm[self.inside]
@@ -53,6 +52,8 @@ class SignalModel:
         self.time_s = torch.as_tensor(basis.time_s, dtype=torch.float32, device=device)
         self.from_pivot_ppm = torch.as_tensor(self.ppm - PIVOT_PPM, dtype=torch.float32, device=device)
         self._bins = torch.as_tensor(np.fft.fftshift(np.arange(basis.points))[self.inside], device=device)
+        known = np.ones(basis.points) if basis.lineshape is None else basis.lineshape
+        self._known_lineshape = torch.as_tensor(known, dtype=torch.complex64, device=device)
         self._fine = math.ceil(math.sqrt(basis.points))
         steps = torch.arange(self._fine, device=device) * basis.dwell_s
         self._steps_s = torch.stack([steps * self._fine, steps])
@@ -82,7 +83,9 @@ class SignalModel:
 
     def decay(self, shift_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
         """exp(2 pi i f t - pi L t), as a product of coarse and fine steps, which needs few exponentials."""
-        shift, width = (value.float()[..., None, None] for value in torch.broadcast_tensors(shift_hz, lorentz_hz))
+        shift, width = (
+            value.float()[..., None, None] for value in torch.broadcast_tensors(shift_hz, lorentz_hz)
+        )
         size = torch.exp((-math.pi * width * self._steps_s).clamp(_NEGLIGIBLE_LOG, 10))
         angle = 2 * math.pi * shift * self._steps_s
         coarse, fine = torch.complex(size * angle.cos(), size * angle.sin()).unbind(-2)
@@ -93,11 +96,25 @@ class SignalModel:
         exponent = -GAUSS_RATE * (parameters.gauss_hz.float()[:, None] * self.time_s) ** 2
         # The floor keeps products clear of denormal numbers, which are many times slower.
         gauss = torch.exp(exponent.clamp(min=_NEGLIGIBLE_LOG))
-        return gauss if parameters.lineshape is None else gauss * parameters.lineshape
+        shared = gauss * self._known_lineshape
+        return shared if parameters.lineshape is None else shared * parameters.lineshape
 
     def phase(self, parameters: Parameters) -> Tensor:
         angle = parameters.phase0_rad[:, None] + parameters.phase1_rad_per_ppm[:, None] * self.from_pivot_ppm
         return torch.complex(angle.float().cos(), angle.float().sin())
+
+    def singlet_width_hz(self, parameters: Parameters) -> np.ndarray:
+        """Full width at half maximum of a typical component's line."""
+        lorentz_hz = parameters.lorentz_hz.median(1, keepdim=True).values
+        line = (
+            (self.decay(torch.zeros_like(lorentz_hz), lorentz_hz)[:, 0] * self.envelope(parameters))
+            .cpu()
+            .numpy()
+        )
+        points = 8 * self.basis.points
+        return spectra.peak_width((spectra.to_spectrum(line, points) - line[:, :1] / 2).real) / (
+            points * self.basis.dwell_s
+        )
 
     def transform(self, fids: Tensor) -> Tensor:
         """Any FIDs sampled like the basis, as spectra on the model's grid."""

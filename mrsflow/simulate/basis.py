@@ -1,5 +1,6 @@
 """A basis simulated from the facts of an acquisition."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -11,7 +12,7 @@ from mrsflow.metabolites import CREATINE_CH2, METABOLITES, NAA_UNEDITED, is_broa
 from mrsflow.scan import OFF, ON, UNEDITED, Acquisition
 from mrsflow.simulate import macromolecules
 from mrsflow.simulate.sequences import DEFAULT_MIXING_TIME_S, first_echo_s, run_sequence
-from mrsflow.simulate.spins import spin_groups
+from mrsflow.simulate.spins import SpinGroup, spin_groups
 
 # Protons beyond this exchange with water, and are not seen as the sharp lines that they would simulate to.
 _DOWNFIELD_PPM = 5.5
@@ -23,19 +24,29 @@ def simulate_basis(acquisition: Acquisition, points: int, centre_ppm: float = sp
     return complete_basis(simulate_metabolites(acquisition, points, centre_ppm), acquisition)
 
 
-def simulate_metabolites(acquisition: Acquisition, points: int, centre_ppm: float = spectra.WATER_PPM) -> Basis:
+def simulate_metabolites(
+    acquisition: Acquisition, points: int, centre_ppm: float = spectra.WATER_PPM
+) -> Basis:
     # Scans from one scanner differ in the last digits of their frequency; they share one simulation.
     protocol = replace(
         acquisition, frequency_mhz=round(acquisition.frequency_mhz, 1), dwell_s=0.0, repetition_time_s=None
     )
     conditions = (OFF, ON) if acquisition.edited else (UNEDITED,)
     fids = [
-        [_render(_lines(name, protocol, condition), acquisition, points, centre_ppm) for condition in conditions]
+        [
+            _render(_lines(name, protocol, condition), acquisition, points, centre_ppm)
+            for condition in conditions
+        ]
         for name in METABOLITES
     ]
     source = f"simulated for {describe_protocol(acquisition)}"
     return Basis(
-        METABOLITES, np.array(fids, np.complex64), acquisition.dwell_s, acquisition.frequency_mhz, source, centre_ppm
+        METABOLITES,
+        np.array(fids, np.complex64),
+        acquisition.dwell_s,
+        acquisition.frequency_mhz,
+        source,
+        centre_ppm,
     )
 
 
@@ -59,7 +70,8 @@ def complete_basis(basis: Basis, acquisition: Acquisition) -> Basis:
         # How much NAA the editing pulse leaves depends on its shape, which headers do not give.
         singlets[NAA_UNEDITED] = (2.008, 3.0)
     for name, (ppm, protons) in singlets.items():
-        signals[name] = _render((np.array([ppm]), np.array([protons])), acquisition, basis.points, basis.centre_ppm)
+        lone = SpinGroup(protons, np.array([ppm]), np.zeros(1), np.zeros((1, 1)))
+        signals[name] = _render(_play([lone], acquisition, OFF), acquisition, basis.points, basis.centre_ppm)
     only_on = (*macromolecules.COEDITED, NAA_UNEDITED)
     added = {
         name: np.outer([0, 1] if name in only_on else np.ones(basis.fids.shape[1]), signal)
@@ -86,8 +98,12 @@ def describe_protocol(acquisition: Acquisition) -> str:
 
 @lru_cache(maxsize=1024)
 def _lines(name: str, protocol: Acquisition, condition: str) -> Lines:
-    """Positions in ppm and complex amplitudes of a metabolite's lines."""
-    played = [run_sequence(group, protocol, condition) for group in spin_groups(name)]
+    return _play(spin_groups(name), protocol, condition)
+
+
+def _play(groups: Sequence[SpinGroup], protocol: Acquisition, condition: str) -> Lines:
+    """Positions in ppm and complex amplitudes of the groups' lines."""
+    played = [run_sequence(group, protocol, condition) for group in groups]
     hz, amplitudes = (np.concatenate(column) for column in zip(*played, strict=True))
     ppm = spectra.WATER_PPM - hz / protocol.frequency_mhz
     return ppm[ppm < _DOWNFIELD_PPM], amplitudes[ppm < _DOWNFIELD_PPM]

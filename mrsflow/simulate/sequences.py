@@ -6,13 +6,15 @@ from mrsflow.scan import ON, Acquisition
 from mrsflow.simulate.spins import SpinGroup, SpinState
 
 DEFAULT_FIRST_ECHO_S = 0.012
+DEFAULT_EDITED_FIRST_ECHO_S = 0.010
 DEFAULT_MIXING_TIME_S = 0.02
 _EDIT_SEGMENTS = 32
 _OBSERVED = -1
 
 
 def first_echo_s(acquisition: Acquisition) -> float:
-    return acquisition.first_echo_s or min(DEFAULT_FIRST_ECHO_S, acquisition.echo_time_s / 2)
+    usual_s = DEFAULT_EDITED_FIRST_ECHO_S if acquisition.edited else DEFAULT_FIRST_ECHO_S
+    return acquisition.first_echo_s or min(usual_s, acquisition.echo_time_s / 2)
 
 
 def run_sequence(group: SpinGroup, acquisition: Acquisition, condition: str) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +29,8 @@ def _play(group: SpinGroup, acquisition: Acquisition, condition: str) -> tuple[n
     echo_s, first_s = acquisition.echo_time_s, first_echo_s(acquisition)
     match acquisition.sequence:
         case "FID":
-            # The delay before the readout is undone in the data, by backward prediction.
             state.pulse(90, _OBSERVED)
+            state.wait(echo_s)
         case "PRESS":
             _spin_echoes(state, (first_s, echo_s - first_s))
         case "sLASER":
@@ -61,7 +63,8 @@ def _stimulated_echo(state: SpinState, echo_s: float, mixing_s: float) -> None:
 
 def _mega_press(state: SpinState, echo_s: float, first_s: float, pulse_s: float, edit_ppm: float) -> None:
     """The editing pulses lie half an echo time apart, either side of the second refocusing pulse."""
-    shape = np.exp(-np.log(100) * ((np.arange(_EDIT_SEGMENTS) + 0.5) * 2 / _EDIT_SEGMENTS - 1) ** 2)
+    # A Gaussian cut at a tenth of its peak: 16 ms invert a band 71 Hz wide.
+    shape = np.exp(-np.log(10) * ((np.arange(_EDIT_SEGMENTS) + 0.5) * 2 / _EDIT_SEGMENTS - 1) ** 2)
     angles_deg = 180 * shape / shape.sum()
     gap_s = echo_s / 4 - pulse_s / 2
     state.pulse(90, _OBSERVED)

@@ -1,0 +1,52 @@
+"""The scans in ../shared/data, with their expected values. Tests use them too."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from mrsflow import load_scan, preprocess_scan
+from mrsflow.io.tables import read_table
+from mrsflow.metabolites import MAJOR
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+CHALLENGE_BASIS = DATA / "basis" / "challenge-press30.BASIS"
+IN_VIVO_TOLERANCE = {"tNAA": 0.15, "tCho": 0.15, "Ins": 0.25, "Glx": 0.25}
+
+
+def raw(dataset, participant):
+    path = next((DATA / dataset / participant / "mrs").glob("*_svs.nii.gz"))
+    return load_scan(path, next(path.parent.glob("*_mrsref.nii.gz"), None))
+
+
+@cache
+def preprocessed(dataset, participant):
+    return preprocess_scan(raw(dataset, participant))
+
+
+def expected(table):
+    """For each participant, the rows of major ratios in a table of expected values."""
+    rows = {}
+    for row in read_table(DATA / "expected" / f"{table}.tsv"):
+        rows.setdefault(row["participant_id"], []).append({name: float(row[name]) for name in MAJOR})
+    return rows
+
+
+def major_error(fit):
+    """Mean relative error of the major ratios over the challenge, for ``fit(scan) -> FitResult``."""
+    results = [
+        (fit(preprocessed("challenge", name)), rows[0]) for name, rows in expected("challenge-truth").items()
+    ]
+    return float(
+        np.mean([abs(result.ratio(name) / truth[name] - 1) for result, truth in results for name in MAJOR])
+    )
+
+
+def in_vivo_differences(fit):
+    """For each in vivo scan, each major ratio's relative difference from the nearer row of LCModel's."""
+    differences = {}
+    for participant, rows in expected("invivo-lcmodel").items():
+        result = fit(preprocessed("invivo", participant))
+        by_row = [{name: result.ratio(name) / row[name] - 1 for name in MAJOR} for row in rows]
+        differences[participant] = min(by_row, key=lambda row: sum(map(abs, row.values())))
+    return differences

@@ -1,0 +1,44 @@
+"""The node where a scan enters the graph."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, traits
+
+from mrsflow.flags import Flag
+from mrsflow.interfaces.base import ScanOutput, Stage
+from mrsflow.io.bids import sidecar_beside
+from mrsflow.io.load import read_scan
+from mrsflow.io.store import store
+
+
+class _LoadInputs(BaseInterfaceInputSpec):
+    # A missing file is the reader's to report, in a sentence.
+    in_file = File(mandatory=True, desc="NIfTI-MRS")
+    sidecars = traits.List(File(), desc="the most general first; default: the one beside the file")
+    reference_files = traits.List(File(), usedefault=True, desc="candidate water references, best first")
+    reference_sidecars = traits.List(
+        traits.List(File()), desc="for each reference; default: the one beside it"
+    )
+    notes = traits.List(traits.Str, usedefault=True, desc="sentences from the conversion, kept as flags")
+
+
+class LoadScan(Stage):
+    """Read and check a scan and its water reference."""
+
+    input_spec = _LoadInputs
+    output_spec = ScanOutput
+
+    def _work(self, folder: Path) -> dict[str, Any]:
+        def sidecars(given: list[str] | None, path: str) -> list[Path]:
+            return list(map(Path, given)) if given else sidecar_beside(Path(path))
+
+        inputs = self.inputs
+        listed = inputs.reference_sidecars or [None] * len(inputs.reference_files)
+        references = {
+            Path(path): sidecars(given, path)
+            for path, given in zip(inputs.reference_files, listed, strict=True)
+        }
+        scan = read_scan(Path(inputs.in_file), sidecars(inputs.sidecars, inputs.in_file), references)
+        scan = scan.flagged(*(Flag("conversion_note", note, "info") for note in inputs.notes))
+        return {"scan_file": str(store(scan, folder / "scan.npz"))}

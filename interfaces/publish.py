@@ -1,0 +1,48 @@
+"""The last node, which writes a scan's derivatives."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from mrsflow.anatomy.locate import Anatomy
+from mrsflow.flags import Flag
+from mrsflow.interfaces.base import ScanInput, Stage
+from mrsflow.io.derivatives import RECORD, Outputs
+from mrsflow.io.store import restore
+from mrsflow.publish import Provenance, publish
+from mrsflow.quantify.methods import quantify
+from mrsflow.settings import Settings
+
+
+class _PublishInputs(ScanInput):
+    basis_file = File(exists=True, mandatory=True)
+    result_files = traits.List(File(exists=True), mandatory=True)
+    anatomy_file = File(exists=True)
+    outputs = traits.Instance(Outputs, mandatory=True)
+    settings = traits.Instance(Settings, mandatory=True)
+    provenance = traits.Instance(Provenance, mandatory=True)
+
+
+class _PublishOutputs(TraitedSpec):
+    record_file = File(exists=True)
+
+
+class Publish(Stage):
+    input_spec = _PublishInputs
+    output_spec = _PublishOutputs
+    _always_run = True
+
+    def _work(self, folder: Path) -> dict[str, Any]:
+        inputs = self.inputs
+        outcomes = list(map(restore, inputs.result_files))
+        scan = restore(inputs.scan_file).flagged(
+            *(outcome for outcome in outcomes if isinstance(outcome, Flag))
+        )
+        basis = restore(inputs.basis_file)
+        results = [outcome for outcome in outcomes if not isinstance(outcome, Flag)]
+        # Where every method that was asked for declined the scan, the one that suits any scan serves.
+        results = results or [quantify("lcm", scan, basis, inputs.settings)]
+        anatomy = restore(inputs.anatomy_file) if inputs.anatomy_file else Anatomy()
+        publish(inputs.outputs, scan, basis, results, anatomy, inputs.settings, inputs.provenance)
+        return {"record_file": str(inputs.outputs.path(RECORD))}

@@ -1,0 +1,43 @@
+"""The public functions: one scan from file to fit, without Nipype."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from mrsflow.errors import InputError
+from mrsflow.io.bids import sidecar_beside
+from mrsflow.io.load import read_scan
+from mrsflow.preprocess.steps import STEPS
+from mrsflow.quality import NOTHING_TO_QUANTIFY, assess
+from mrsflow.quantify.methods import basis_for, quantify
+from mrsflow.quantify.result import FitResult
+from mrsflow.scan import Scan
+from mrsflow.settings import Settings
+
+_DEFAULTS = Settings()
+
+
+def load_scan(path: str | PathLike, reference: str | PathLike | None = None) -> Scan:
+    """Read a NIfTI-MRS file and its water reference, each with the JSON sidecar beside it."""
+    references = {Path(reference): sidecar_beside(Path(reference))} if reference else {}
+    return read_scan(Path(path), sidecar_beside(Path(path)), references)
+
+
+def preprocess_scan(scan: Scan, settings: Settings = _DEFAULTS) -> Scan:
+    """Run every preprocessing step that applies."""
+    for step, options in STEPS:
+        scan = step(scan, **{name: getattr(settings, name) for name in options})
+    return scan
+
+
+def fit_scan(scan: Scan, method: str = "lcm", settings: Settings = _DEFAULTS) -> FitResult:
+    """Quantify a preprocessed scan. The result's flags are those of the scan, the basis and the fit."""
+    if not scan.averaged:
+        raise InputError("The scan has not been preprocessed; pass it through preprocess_scan first.")
+    basis = basis_for(scan, Path(settings.basis) if settings.basis else None)
+    result = quantify(method, scan, basis, settings)
+    findings = assess(scan, result).flags
+    for flag in findings:
+        if flag.code in NOTHING_TO_QUANTIFY:
+            raise InputError(flag.message)
+    return replace(result, flags=(*findings, *scan.flags, *basis.flags, *result.flags))

@@ -1,0 +1,78 @@
+"""What the commands share: flag spellings, exit statuses, errors and progress."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mrsflow import __version__
+from mrsflow.errors import InputError
+
+DONE, SOME_FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+
+
+def new_parser(prog: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=prog, description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mrsflow {__version__}")
+    return parser
+
+
+def add_flag(parser: Any, name: str, *aliases: str, **options: Any) -> None:
+    """Add ``--two-words`` together with its BIDS Apps spelling, ``--two_words``."""
+    spellings = dict.fromkeys([name, "--" + name[2:].replace("-", "_"), *aliases])
+    parser.add_argument(*spellings, **options)
+
+
+def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def positive_number(text: str) -> float:
+        if not 0 < kind(text) < float("inf"):
+            raise argparse.ArgumentTypeError(f"{text} is not a number above zero")
+        return kind(text)
+
+    return positive_number
+
+
+def guarded(prog: str, command: Callable[[], int]) -> int:
+    """Run a command; a fault of the call or its input ends in a sentence and not in a traceback."""
+    try:
+        return command()
+    except InputError as error:
+        print(f"{prog}: {error}", file=sys.stderr)
+    except OSError as error:
+        print(f"{prog}: {error.filename or 'a file'}: {error.strerror or error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        print(f"{prog}: interrupted. The same call continues from the finished work.", file=sys.stderr)
+        return INTERRUPTED
+    return WRONG_CALL
+
+
+def check_device(device: str) -> None:
+    if device == "cuda":
+        import torch
+
+        if not torch.cuda.is_available():
+            raise InputError("--device cuda needs a GPU and a CUDA build of PyTorch; use --device cpu.")
+
+
+@contextmanager
+def progress(title: str, total: int, line_every_s: float = 0.0) -> Iterator[Callable[[int, str], None]]:
+    """Yield ``show(done, text)``: a bar on a terminal, and plain lines anywhere else."""
+    if not sys.stdout.isatty():
+        shown = time.monotonic()
+
+        def print_line(done: int, text: str) -> None:
+            nonlocal shown
+            if done == total or time.monotonic() - shown >= line_every_s:
+                shown = time.monotonic()
+                print(f"[{done}/{total}] {text}", flush=True)
+
+        yield print_line
+        return
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    note = TextColumn("{task.description}", markup=False)
+    with Progress(title, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), note) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda done, text: bar.update(task, completed=done, description=text)

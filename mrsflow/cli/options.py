@@ -1,0 +1,83 @@
+"""From the command line to settings. A wrong call is refused here, before any scan is touched."""
+
+import argparse
+import shutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mrsflow.cli.common import check_device
+from mrsflow.errors import InputError
+from mrsflow.io.bids import read_filters
+from mrsflow.io.discovery import Selection
+from mrsflow.io.text import read_text
+from mrsflow.io.weights import open_weights, weights_files
+from mrsflow.quantify.molal import load_constants
+from mrsflow.settings import DEFAULT_METHODS, Settings
+
+
+def check_folders(options: argparse.Namespace) -> None:
+    bids_dir = options.bids_dir.resolve()
+    for folder in (options.bids_dir, *options.derivatives):
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder.")
+    for folder in filter(None, (options.out_dir, options.work_dir)):
+        place = folder.resolve()
+        if place.is_relative_to(bids_dir) and bids_dir / "derivatives" not in place.parents:
+            raise InputError(
+                f"{folder} lies in the dataset. Choose a folder outside it, or one under its derivatives folder."
+            )
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file, where a folder is needed.")
+
+
+def read_selection(options: argparse.Namespace) -> Selection:
+    return Selection(
+        tuple(label.removeprefix("sub-") for label in options.participant_label),
+        tuple(label.removeprefix("ses-") for label in options.session_label),
+        read_filters(options.bids_filter_file) if options.bids_filter_file else None,
+    )
+
+
+def read_settings(options: argparse.Namespace) -> Settings:
+    settings = Settings(
+        methods=tuple(dict.fromkeys(options.method or DEFAULT_METHODS)),
+        basis=options.basis and options.basis.absolute(),
+        fpc=options.fpc,
+        fit_range_ppm=(min(options.fit_range), max(options.fit_range)),
+        edit_pattern=tuple(options.edit_pattern),
+        weights=tuple(path.absolute() for path in weights_files(options.weights)),
+        derivatives=tuple(path.absolute() for path in options.derivatives),
+        relaxation=options.relaxation and options.relaxation.absolute(),
+        device=options.device,
+    )
+    if "lcmodel" in settings.methods and not shutil.which("lcmodel"):
+        raise InputError("--method lcmodel needs an executable called lcmodel on PATH, and there is none.")
+    check_device(settings.device)
+    for path in settings.weights:
+        open_weights(path)
+    if settings.relaxation:
+        load_constants(3.0, settings.relaxation)
+    if settings.basis:
+        from mrsflow.io.basis_files import read_basis
+
+        read_basis(settings.basis)
+    return settings
+
+
+def read_plugin(path: Path | None) -> dict[str, Any]:
+    if path is None:
+        return {}
+    try:
+        content = yaml.safe_load(read_text(path))
+        plugin = {"plugin": str(content["plugin"]), "plugin_args": dict(content.get("plugin_args") or {})}
+    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path.name} must name a Nipype plugin under 'plugin', with any 'plugin_args'."
+        ) from error
+    from nipype.pipeline import plugins
+
+    if not hasattr(plugins, f"{plugin['plugin']}Plugin"):
+        raise InputError(f"{path.name} names the plugin {plugin['plugin']}, which Nipype does not have.")
+    return plugin

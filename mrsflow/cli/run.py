@@ -1,0 +1,137 @@
+"""mrsflow: the BIDS App's arguments."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from mrsflow.cli.common import add_flag, guarded, new_parser, positive
+from mrsflow.settings import DEFAULT_RANGE_PPM, FPC_METHODS, METHODS
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser(
+        "mrsflow", "From 1H MR spectroscopy in BIDS to metabolite concentrations and QC pages."
+    )
+    parser.add_argument("bids_dir", type=Path, help="the dataset; nothing is written into it")
+    parser.add_argument("out_dir", type=Path, help="where derivatives and reports go")
+    parser.add_argument("analysis_level", choices=("participant",))
+
+    group = parser.add_argument_group("choosing scans")
+    add_flag(
+        group, "--participant-label", nargs="+", default=[], metavar="LABEL", help="with or without sub-"
+    )
+    add_flag(group, "--session-label", nargs="+", default=[], metavar="LABEL", help="with or without ses-")
+    add_flag(
+        group,
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help="JSON with the entities that files must have",
+    )
+    add_flag(
+        group,
+        "--skip-bids-validation",
+        "--skip_bids_validator",
+        action="store_true",
+        help="do not check the layout",
+    )
+
+    group = parser.add_argument_group("processing")
+    add_flag(
+        group, "--method", nargs="+", choices=METHODS, help="default: all built-in methods that suit the scan"
+    )
+    add_flag(
+        group,
+        "--basis",
+        type=Path,
+        metavar="PATH",
+        help="an LCModel .BASIS file or FSL-MRS folder; default: simulate",
+    )
+    add_flag(
+        group,
+        "--fpc",
+        choices=FPC_METHODS,
+        default="auto",
+        help="frequency and phase correction (default: auto)",
+    )
+    add_flag(
+        group,
+        "--fit-range",
+        nargs=2,
+        type=float,
+        default=DEFAULT_RANGE_PPM,
+        metavar=("LO", "HI"),
+        help="in ppm (default: 0.2 4.2)",
+    )
+    add_flag(
+        group, "--edit-pattern", nargs="+", type=str.upper, choices=("ON", "OFF"), default=[], metavar="ON|OFF",
+        help="the conditions as they repeat along an edited scan's transients; default: from header and data",
+    )  # fmt: skip
+    add_flag(
+        group,
+        "--derivatives",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="PATH",
+        help="sMRIPrep or fMRIPrep output with tissue maps",
+    )
+    add_flag(
+        group,
+        "--relaxation",
+        type=Path,
+        metavar="FILE",
+        help="JSON with your own relaxation times and water contents",
+    )
+    add_flag(
+        group,
+        "--weights",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="PATH",
+        help="from mrsflow-train, in place of the shipped ones",
+    )
+
+    group = parser.add_argument_group("resources")
+    add_flag(
+        group,
+        "--nprocs",
+        "--n_cpus",
+        type=positive(int),
+        metavar="N",
+        help="scans at a time (default: all cores)",
+    )
+    add_flag(
+        group,
+        "--mem",
+        "--mem_mb",
+        type=positive(float),
+        metavar="MB",
+        help="memory to plan for (default: all)",
+    )
+    add_flag(group, "--device", choices=("cpu", "cuda"), default="cpu")
+    add_flag(
+        group,
+        "--work-dir",
+        "-w",
+        type=Path,
+        metavar="WORK_DIR",
+        help="keep each step's result here, for reuse",
+    )
+    add_flag(
+        group,
+        "--use-plugin",
+        type=Path,
+        metavar="FILE",
+        help="YAML or JSON naming a Nipype plugin and its plugin_args",
+    )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(argv)
+    # Imported late, so that --help answers at once.
+    from mrsflow.cli.participant import run_participants
+
+    return guarded("mrsflow", lambda: run_participants(options))

@@ -1,0 +1,23 @@
+"""mrsflow-train: train or adapt a network."""
+
+import argparse
+from collections.abc import Sequence
+
+from mrsflow.cli.common import guarded, new_parser
+from mrsflow.cli.train_common import add_network, run_recipe
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = new_parser(
+        "mrsflow-train", "Train a network. An interrupted run resumes when the call is repeated."
+    )
+    networks = parser.add_subparsers(dest="network", required=True)
+    add_network(networks, "fpc", "the frequency and phase networks", _train_fpc, steps=40_000)
+    options = parser.parse_args(argv)
+    return guarded(parser.prog, lambda: options.train(options))
+
+
+def _train_fpc(options: argparse.Namespace) -> int:
+    from mrsflow.training.fpc import FpcRecipe
+
+    return run_recipe(options, lambda: FpcRecipe(options.seed, options.steps, options.device))

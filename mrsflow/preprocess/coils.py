@@ -1,0 +1,87 @@
+"""Noise-whitened coil combination (Rodgers and Robson 2010), weighted from the water reference."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrsflow import spectra
+from mrsflow.flags import Flag
+from mrsflow.scan import Scan
+
+_STEP = "RF coil combination"
+_SAMPLED_TRANSIENTS = 64
+_SAME_SENSITIVITY = 0.7
+
+
+def combine_coils(scan: Scan) -> Scan:
+    """Combine a scan and its reference with the same weights, so that their ratio stays true."""
+    coils, water = scan.size("coil"), scan.water
+    if water and water.size("coil") != coils:
+        text = f"The water reference has {water.size('coil')} coil(s) and the scan {coils}, so their sizes cannot be compared. It was not used."
+        scan, water = replace(scan, water=None).flagged(Flag("reference_unusable", text)), None
+    if coils == 1:
+        return scan.skipped(_STEP, "The data hold one coil, or were combined on the scanner.")
+    rows = _sample(scan)
+    live = rows.any((0, 2))
+    if not live.all():
+        scan = scan.flagged(
+            Flag("dead_coil", f"{(~live).sum()} of {coils} coils gave no signal, and were left out.", "info")
+        )
+    whitening = _whitening(rows[:, live], scan) @ np.eye(coils)[live]
+    direction, prominence = _sensitivity(whitening, scan)
+    source = "the scan's own signal"
+    if water:
+        # A reference may be stored with the opposite sign convention to its scan.
+        readings = [water, replace(water, fids=water.fids.conj())]
+        directions = [_sensitivity(whitening, reading)[0] for reading in readings]
+        agreement = [abs(np.vdot(candidate, direction)) for candidate in directions]
+        choice = int(prominence > 2 and agreement[1] > max(agreement[0] + 0.1, _SAME_SENSITIVITY))
+        if agreement[choice] > _SAME_SENSITIVITY or prominence < 2:
+            direction, source = directions[choice], "the water reference"
+        else:
+            text = "The coils see the water reference differently from the scan, as after a movement. Each was weighted by its own signal."
+            scan = scan.flagged(Flag("reference_coils_differ", text))
+        scan = replace(scan, water=_combined(readings[choice], directions[choice], whitening))
+    return _combined(scan, direction, whitening).did(
+        _STEP, f"{live.sum()} coils, noise-whitened and weighted from {source}."
+    )
+
+
+def _sample(scan: Scan) -> np.ndarray:
+    kept = np.flatnonzero(scan.transients.kept)
+    return scan.fids[0, 0, 0, kept[:: max(len(kept) // _SAMPLED_TRANSIENTS, 1)]]
+
+
+def _whitening(rows: np.ndarray, scan: Scan) -> np.ndarray:
+    """A matrix that makes the coils' noise independent and equal, from the late FID away from the peaks."""
+    window = np.hanning(rows.shape[-1] // 2)
+    ppm = spectra.ppm_axis(len(window), scan.acquisition.dwell_s, scan.acquisition.frequency_mhz)
+    quiet = ~spectra.within(ppm, 0.8, 5.4)
+    samples = (
+        spectra.to_spectrum(rows[..., -len(window) :] * window)[..., quiet]
+        .swapaxes(0, 1)
+        .reshape(rows.shape[1], -1)
+    )
+    covariance = samples @ samples.conj().T
+    # Few samples overstate the correlations, so those are shrunk by the share that is chance.
+    doubt = min(2 * len(samples) / samples.shape[1], 1.0)
+    variances, vectors = np.linalg.eigh((1 - doubt) * covariance + doubt * np.diag(covariance.diagonal()))
+    variances = (variances / np.median(variances)).clip(1e-3)
+    return vectors / np.sqrt(variances) @ vectors.conj().T
+
+
+def _sensitivity(whitening: np.ndarray, scan: Scan) -> tuple[np.ndarray, float]:
+    """The whitened coils' common signal as a unit vector, and its power against the next strongest."""
+    rows = _sample(scan)[..., : max(int(0.1 / scan.acquisition.dwell_s), 64)]
+    ppm = spectra.ppm_axis(rows.shape[-1], scan.acquisition.dwell_s, scan.acquisition.frequency_mhz)
+    # Lipid from the scalp has other sensitivities than the voxel. The band is even about water for mirrored data.
+    signal = whitening @ spectra.to_spectrum(rows)[..., np.abs(ppm - spectra.WATER_PPM) < 2.85]
+    powers, vectors = np.linalg.eigh((signal @ signal.conj().swapaxes(1, 2)).sum(0))
+    return vectors[:, -1], float(powers[-1] / max(powers[-2:][0], 1e-12 * powers[-1]))
+
+
+def _combined(scan: Scan, direction: np.ndarray, whitening: np.ndarray) -> Scan:
+    weights = direction.conj() @ whitening
+    # An eigenvector's phase is arbitrary; the strongest coil's is one that does not depend on their order.
+    weights *= np.exp(-1j * np.angle(weights[np.abs(weights).argmax()]))
+    return replace(scan, fids=weights.astype(np.complex64)[None] @ scan.fids)

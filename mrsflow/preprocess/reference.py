@@ -1,0 +1,48 @@
+"""The last two steps, which both go by where the metabolites are: water removal and referencing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrsflow import spectra
+from mrsflow.flags import Flag
+from mrsflow.preprocess.locate import locate, without_water
+from mrsflow.preprocess.water import WATER_BAND_PPM, decompose
+from mrsflow.scan import Scan
+
+_NOTABLE_SHIFT_PPM = 0.1
+
+
+def remove_water(scan: Scan) -> Scan:
+    """Subtract the HSVD lines near water. ``maps`` keeps water's size and its position, for quality control."""
+    acquisition, fids = scan.acquisition, scan.voxels[0]
+    lines = [decompose(fid, acquisition) for fid in fids]
+    moved_ppm = (
+        -locate(without_water(fids[0], lines[0], acquisition), acquisition).shift_hz
+        / acquisition.frequency_mhz
+    )
+    water = np.array([found.between(*np.add(WATER_BAND_PPM, moved_ppm)) for found in lines])
+    height = np.abs(spectra.to_spectrum(water[0]))
+    facts = {"water_height": height.max(), "water_ppm": scan.ppm[height.argmax()] - moved_ppm}
+    scan = replace(
+        scan, maps=scan.maps | {name: np.full(scan.mask.shape, value) for name, value in facts.items()}
+    )
+    detail = "HSVD lines between {:g} and {:g} ppm were subtracted.".format(*WATER_BAND_PPM)
+    return scan.with_voxels((fids - water)[None]).did("Nuisance peak removal", detail)
+
+
+def reference(scan: Scan) -> Scan:
+    """Put the metabolites at their chemical shifts, upright."""
+    acquisition = scan.acquisition
+    place = locate(scan.voxels[0, 0], acquisition)
+    shift_ppm = place.shift_hz / acquisition.frequency_mhz
+    if abs(shift_ppm) > _NOTABLE_SHIFT_PPM:
+        text = f"The peaks lay {abs(shift_ppm):.2f} ppm from their usual place, and were moved there."
+        scan = scan.flagged(Flag("frequency_offset", text, "info"))
+    if abs(place.phase_rad) > np.pi / 2:
+        text = f"The spectrum was {abs(np.degrees(place.phase_rad)):.0f} degrees out of phase, and was turned upright."
+        scan = scan.flagged(Flag("phase_offset", text, "info"))
+    scan = replace(scan, maps=scan.maps | {"width_hz": np.full(scan.mask.shape, place.width_hz)})
+    moved = spectra.offset(scan.voxels, acquisition.dwell_s, -place.shift_hz, -place.phase_rad)
+    detail = f"Moved by {shift_ppm:+.3f} ppm and turned by {-np.degrees(place.phase_rad):+.0f} degrees, to match the metabolites' pattern."
+    return scan.with_voxels(moved).did("Frequency and phase referencing", detail)

@@ -1,0 +1,108 @@
+"""``lcmodel``: the input for the user's own LCModel executable, and its output as a fit result."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from mrsflow import spectra
+from mrsflow.basis import Basis
+from mrsflow.io.atomic import write_text
+from mrsflow.io.lcmodel_files import read_coord, write_lcmodel_basis, write_raw
+from mrsflow.metabolites import CORRECTIONS, MEASURED_MM, SUMS, canonical_name, is_broad, reported_quantities
+from mrsflow.quantify.methods import Unsuitable, usable_range
+from mrsflow.quantify.result import Curves, Estimates, FitResult
+from mrsflow.scan import Scan
+
+CONTROL_FILE, COORD_FILE = "scan.control", "scan.coord"
+BASIS_WIDTH_HZ = 1.5
+_PUBLIC_KEY = 210387309
+"""The licence key that LCModel's author published with its source."""
+_LONGEST_NAME = 6
+
+
+def write_input(folder: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> None:
+    """LCModel gets the basis's metabolites, and a measured macromolecule spectrum in place of its own terms."""
+    if scan.acquisition.edited or scan.is_mrsi:
+        raise Unsuitable("mrsflow runs it on unedited single voxels only.")
+    (low, high), _ = usable_range(scan, ppm_range)
+    basis = basis.only(_given(basis))
+    write_lcmodel_basis(folder / "scan.basis", basis.broadened(BASIS_WIDTH_HZ), scan.acquisition.echo_time_s)
+    write_raw(folder / "scan.raw", scan.voxels[0, 0])
+    fields = {
+        "key": _PUBLIC_KEY,
+        "nunfil": scan.size("time"),
+        "deltat": f"{scan.acquisition.dwell_s:.9e}",
+        "hzpppm": f"{scan.acquisition.frequency_mhz:.6f}",
+        "ppmst": f"{high:.3f}",
+        "ppmend": f"{low:.3f}",
+        "filbas": "'scan.basis'",
+        "filraw": "'scan.raw'",
+        "filcoo": f"'{COORD_FILE}'",
+        "lcoord": 9,
+        "lps": 0,
+        "neach": 99,
+    } | ({"nsimul": 0} if MEASURED_MM in basis.names else {})
+    write_text(
+        folder / CONTROL_FILE,
+        "".join([" $LCMODL\n", *(f" {key}={value}\n" for key, value in fields.items()), " $END\n"]),
+    )
+
+
+def _given(basis: Basis) -> list[str]:
+    return [
+        name for name in basis.names if name == MEASURED_MM or not (is_broad(name) or name in CORRECTIONS)
+    ]
+
+
+def read_result(coord_file: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> FitResult:
+    coord = read_coord(coord_file)
+    given = _given(basis)
+    found = {frozenset(map(canonical_name, name.split("+"))): name for name in coord.amplitudes}
+
+    def estimate(name: str) -> tuple[float, float]:
+        members = {
+            canonical_name(member[:_LONGEST_NAME]) for member in SUMS.get(name, (name,)) if member in given
+        }
+        if row := found.get(frozenset(members)):
+            return coord.amplitudes[row], coord.amplitudes[row] * coord.sd_percent[row] / 100 or np.nan
+        # LCModel lists some sums only with fewer members, and leaves out entries beyond the fit range.
+        parts = [coord.amplitudes[found[key]] for member in members if (key := frozenset([member])) in found]
+        return sum(parts) if parts else np.nan, np.nan
+
+    names, _ = reported_quantities(given)
+    amplitude, sd = np.array([estimate(name) for name in names]).T[:, None]
+    # LCModel reports no covariances with total creatine, so a ratio's SD takes its parts as independent.
+    covariance = np.where(np.array(names) == "tCr", sd**2, 0.0)
+    residual = coord.data - coord.fit
+    noise = np.std(np.diff(residual)) / np.sqrt(2)
+    components = {canonical_name(name): curve[None] for name, curve in coord.components.items()}
+    curves = Curves(
+        ("Spectrum",),
+        coord.ppm,
+        *(curve[None, None] for curve in (coord.data, coord.fit, coord.baseline)),
+        components,
+        np.array([[noise]]),
+    )
+    result = FitResult(
+        "lcmodel", Estimates(names, amplitude, sd, covariance), curves, _singlet_width_hz(curves, scan)
+    )
+    return replace(result, flags=usable_range(scan, ppm_range)[1])
+
+
+def _singlet_width_hz(curves: Curves, scan: Scan) -> np.ndarray:
+    singlets = [
+        curves.components[name][0] for name in ("NAA", "Cr", "PCr", "GPC", "PCh") if name in curves.components
+    ]
+    if not singlets:
+        return np.array([np.nan])
+    finer = CubicSpline(np.arange(len(curves.ppm)), max(singlets, key=np.max))(
+        np.arange(0, len(curves.ppm) - 1, 0.125)
+    )
+    return (
+        spectra.peak_width(finer[None])
+        * 0.125
+        * abs(np.diff(curves.ppm).mean())
+        * scan.acquisition.frequency_mhz
+    )

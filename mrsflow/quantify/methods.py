@@ -1,0 +1,59 @@
+"""The basis for a scan, and the methods by name."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from mrsflow.basis import Basis
+from mrsflow.errors import InputError
+from mrsflow.flags import Flag
+from mrsflow.io.basis_files import read_basis, resample_basis
+from mrsflow.quantify.lcm import fit_lcm
+from mrsflow.quantify.result import FitResult
+from mrsflow.scan import Scan
+from mrsflow.settings import Settings
+from mrsflow.simulate.basis import complete_basis, simulate_basis
+
+_FITS: dict[str, Callable[[Scan, Basis, Settings], FitResult]] = {
+    "lcm": lambda scan, basis, settings: fit_lcm(scan, basis, settings.fit_range_ppm, settings.device),
+}
+_FILTER_EDGE_PPM = 0.1
+_NARROWEST_PPM = 0.5
+
+
+class Unsuitable(InputError):
+    """A method cannot serve this scan. The message says why."""
+
+
+def basis_for(scan: Scan, path: Path | None = None) -> Basis:
+    """The basis at ``path``, or one simulated for the scan; either way sampled like the scan."""
+    acquisition, points = scan.acquisition, scan.size("time")
+    if path is None:
+        return simulate_basis(acquisition, points)
+    if acquisition.edited:
+        text = (
+            f"{path.name} has no ON and OFF spectra, so this edited scan was fitted with a simulated basis."
+        )
+        return replace(simulate_basis(acquisition, points), flags=(Flag("basis_not_used", text),))
+    return complete_basis(resample_basis(read_basis(path), acquisition, points), acquisition)
+
+
+def usable_range(scan: Scan, ppm_range: tuple[float, float]) -> tuple[tuple[float, float], tuple[Flag, ...]]:
+    """The part of the fit range that the spectrum covers, and a flag if that is not all of it."""
+    low = max(ppm_range[0], float(scan.ppm.min()) + _FILTER_EDGE_PPM)
+    high = min(ppm_range[1], float(scan.ppm.max()) - _FILTER_EDGE_PPM)
+    if high - low < _NARROWEST_PPM:
+        raise InputError(
+            f"The spectrum covers less than {_NARROWEST_PPM} ppm of the fit range. Change --fit-range."
+        )
+    text = f"The spectrum is narrower than the fit range, which was cut to {low:.2f} to {high:.2f} ppm."
+    return (low, high), () if (low, high) == tuple(ppm_range) else (Flag("fit_range_cut", text),)
+
+
+def quantify(method: str, scan: Scan, basis: Basis, settings: Settings) -> FitResult:
+    """Run a built-in method on a preprocessed scan. Raises ``Unsuitable`` where it is not valid."""
+    if method not in _FITS:
+        raise InputError(f"There is no built-in method {method!r}; there are {', '.join(_FITS)}.")
+    ppm_range, flags = usable_range(scan, settings.fit_range_ppm)
+    result = _FITS[method](scan, basis, replace(settings, fit_range_ppm=ppm_range))
+    return replace(result, flags=flags + result.flags)

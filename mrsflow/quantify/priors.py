@@ -1,0 +1,92 @@
+"""What the fit assumes before it sees a spectrum.
+
+NAA, creatine, choline, myo-inositol, glutamate, lactate and the overall amounts of macromolecules and lipid
+have no prior. The others have weak ones with heavy tails, which give way where the data disagree.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mrsflow.metabolites import COEDITED_MM, CREATINE_CH2, MEASURED_MM, is_broad
+from mrsflow.scan import Acquisition
+from mrsflow.simulate.macromolecules import MACROMOLECULES, macromolecule_level
+from mrsflow.simulate.tissue import HEALTHY_MM
+
+# Loss of NAA and gain of choline partly cancel in this sum, so it serves as a yardstick in disease too.
+_YARDSTICK = {"NAA": 1, "NAAG": 1, "Cr": 1, "PCr": 1, "GPC": 3, "PCh": 3, "Cho": 3}
+_MINOR_RELATIVE_SD = {
+    **dict.fromkeys(("Asc", "Asp", "GABA", "GSH", "PE", "Tau"), 0.5),
+    **dict.fromkeys(("Glc", "Gln", "Scyllo"), 0.7),
+    **dict.fromkeys(("Ala", "Gly"), 1.0),
+}
+# A member's share of its sum: mean and SD.
+_SHARES = (("NAAG", "NAA", 0.12, 0.08), ("PCr", "Cr", 0.47, 0.15), ("PCh", "GPC", 0.38, 0.2))
+_LIPID_RATIOS = {"Lip09": (0.27, 0.13), "Lip20": (0.15, 0.08)}
+_MACROMOLECULE_RELATIVE_SD = 0.3
+
+
+H = dict(p1=2, sk=0.5, bc=1, sh=0.002, lw=0.25, mm=0.3, cr=0.1, mi=0.75, mw=0.025)
+
+
+class AmplitudePriors(NamedTuple):
+    """Each row of ``contrasts @ amplitudes`` is near zero, with an SD of ``scales @ amplitudes``."""
+
+    contrasts: np.ndarray
+    scales: np.ndarray
+
+
+class LinePriors(NamedTuple):
+    """SDs of each component's own shift and width, about those that all share."""
+
+    shift_hz: np.ndarray
+    lorentz_hz: np.ndarray
+
+
+def amplitude_priors(names: Sequence[str], acquisition: Acquisition) -> AmplitudePriors:
+    def vector(weights: dict[str, float]) -> np.ndarray:
+        return np.array([weights.get(name, 0.0) for name in names], float)
+
+    healthy = vector(HEALTHY_MM)
+    yardstick = vector(dict(_YARDSTICK))
+    yardstick /= max(yardstick @ healthy, 1.0)
+    rows = []
+
+    def near(name: str, reference: np.ndarray, mean: float, sd: float, floor_mm: float = 0.02) -> None:
+        if name in names and reference.any():
+            rows.append((vector({name: 1}) - mean * reference, sd * reference + floor_mm * yardstick))
+
+    for name, relative_sd in _MINOR_RELATIVE_SD.items():
+        # Editing is done to measure GABA, so there its amplitude is left to the data.
+        if not (name == "GABA" and acquisition.edited):
+            near(name, yardstick, HEALTHY_MM[name], HEALTHY_MM[name] * relative_sd * H["mi"])
+    for name, partner, mean, sd in _SHARES:
+        if partner in names:
+            near(name, vector({name: 1, partner: 1}), mean, sd)
+    for name, (mean, sd) in _LIPID_RATIOS.items():
+        near(name, vector({"Lip13a": 1, "Lip13b": 1}), mean, sd, 0.1)
+    near(CREATINE_CH2, vector({"Cr": 1, "PCr": 1}), 0.0, H["cr"])
+    # At 3 T, about half of GABA+ is macromolecule (Harris et al. 2015). The prior splits the sum, no more.
+    near(COEDITED_MM, vector({"GABA": 1, COEDITED_MM: 1}), 0.45, 0.15, 0.05)
+    if set(MACROMOLECULES) <= set(names):
+        levels = {name: macromolecule_level(name, acquisition) for name in MACROMOLECULES}
+        # The groups below 2.5 ppm stand clearest of the metabolites, and set the size of the rest.
+        clear = vector({"MM09": 3, "MM12": 1, "MM14": 1, "MM17": 1, "MM20": 2, "MM23": 1})
+        overall = clear / (clear @ vector(levels))
+        for name, level in levels.items():
+            near(name, overall, level, level * H["mm"], 0.1)
+    contrasts, scales = np.array(rows).reshape(-1, 2, len(names)).swapaxes(0, 1)
+    return AmplitudePriors(contrasts, scales)
+
+
+def line_priors(names: Sequence[str], frequency_mhz: float) -> LinePriors:
+    def sds(name: str) -> tuple[float, float]:
+        if name == MEASURED_MM:
+            # A measured spectrum brings its own line width and referencing.
+            return 0.02 * frequency_mhz, 5.0
+        if is_broad(name):
+            return 0.01 * frequency_mhz, H["mw"] * frequency_mhz
+        return H["sh"] * frequency_mhz, H["lw"] * (frequency_mhz / 128) ** 0.7
+
+    return LinePriors(*np.array([sds(name) for name in names]).T)

@@ -1,0 +1,146 @@
+"""Small line plots as inline SVG. A plotting library would cost more time than the rest of a scan's processing."""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+from PIL import Image
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+INK, GREY, ORANGE, BLUE, GREEN = "#1a1a1a", "#999999", "#d55e00", "#0072b2", "#009e73"
+_TOP, _BOTTOM, _RIGHT = 8, 36, 12
+
+
+class Trace(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    colour: str = INK
+    label: str = ""
+    mark: str = "line"
+    """``line``, or ``dots`` or ``rings`` at the points."""
+
+
+class Plot(NamedTuple):
+    title: str
+    x_range: tuple[float, float]
+    """From left to right, so a ppm axis starts at its larger value."""
+    x_label: str = "Chemical shift (ppm)"
+    y_label: str = ""
+    """Without one, the vertical axis is in arbitrary units and is not drawn."""
+    size: tuple[int, int] = (900, 340)
+    labels_beside: bool = False
+    """Put each label beside its trace instead of in a legend."""
+
+    @property
+    def left(self) -> int:
+        return 64 if self.y_label or self.labels_beside else 12
+
+    def across(self, x: np.ndarray) -> np.ndarray:
+        return self.left + (x - self.x_range[0]) / (self.x_range[1] - self.x_range[0]) * (
+            self.size[0] - self.left - _RIGHT
+        )
+
+
+def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
+    shown = [
+        (trace.x >= min(plot.x_range)) & (trace.x <= max(plot.x_range)) & np.isfinite(trace.y)
+        for trace in traces
+    ]
+    values = np.concatenate([trace.y[inside] for trace, inside in zip(traces, shown, strict=True)])
+    low, high = (values.min(), values.max()) if len(values) and np.ptp(values) > 0 else (-1.0, 1.0)
+    low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
+
+    def down(y: np.ndarray) -> np.ndarray:
+        return _TOP + (high - y) / (high - low) * (plot.size[1] - _TOP - _BOTTOM)
+
+    parts = []
+    if plot.y_label:
+        for tick in _ticks(low, high):
+            parts.append(
+                Markup('<path class="grid" d="M{} {:.1f}H{}"/>').format(
+                    plot.left, down(tick), plot.size[0] - _RIGHT
+                )
+            )
+            parts.append(_text(plot.left - 6, down(tick) + 4, f"{tick:g}", "end"))
+        parts.append(
+            Markup('<g transform="translate(14 {}) rotate(-90)">{}</g>').format(
+                (plot.size[1] - _BOTTOM) / 2, _text(0, 0, plot.y_label)
+            )
+        )
+    legend = []
+    for trace, inside in zip(traces, shown, strict=True):
+        if inside.any():
+            parts.append(_draw(trace, plot.across(trace.x[inside]), down(trace.y[inside])))
+            if plot.labels_beside:
+                parts.append(_text(plot.left - 6, down(np.median(trace.y[inside])) + 4, trace.label, "end"))
+            elif trace.label:
+                symbol = {"line": "\u2014", "dots": "\u25cf", "rings": "\u25cb"}[trace.mark]
+                legend.append(
+                    Markup('<span><b style="color:{}">{}</b> {}</span>').format(
+                        trace.colour, symbol, trace.label
+                    )
+                )
+    return _figure(plot, parts, legend)
+
+
+def image_plot(plot: Plot, values: np.ndarray, brightest: float) -> Markup:
+    """Rows of values over the horizontal axis; larger is darker."""
+    shades = (255 * (1 - (values / (brightest or 1)).clip(0, 1))).astype(np.uint8)
+    Image.fromarray(shades).save(encoded := io.BytesIO(), "png")
+    image = Markup(
+        '<image x="{}" y="{}" width="{}" height="{}" preserveAspectRatio="none" href="{}"/>'
+    ).format(
+        plot.left,
+        _TOP,
+        plot.size[0] - plot.left - _RIGHT,
+        plot.size[1] - _TOP - _BOTTOM,
+        png_url(encoded.getvalue()),
+    )
+    return _figure(plot, [image], [])
+
+
+def png_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _draw(trace: Trace, x: np.ndarray, y: np.ndarray) -> Markup:
+    points = np.round(np.stack([x, y], 1), 1).tolist()
+    if trace.mark == "line":
+        path = " ".join(f"{across:g},{down:g}" for across, down in points)
+        return Markup('<polyline stroke="{}" points="{}"/>').format(trace.colour, Markup(path))
+    circles = "".join(f'<circle cx="{across:g}" cy="{down:g}" r="2.6"/>' for across, down in points)
+    return Markup('<g stroke="{}" fill="{}">{}</g>').format(
+        trace.colour, trace.colour if trace.mark == "dots" else "none", Markup(circles)
+    )
+
+
+def _figure(plot: Plot, parts: list[Markup], legend: list[Markup]) -> Markup:
+    width, height = plot.size
+    floor = height - _BOTTOM
+    ticks = _ticks(*sorted(plot.x_range))
+    marks = "".join(f"M{position:.1f} {floor}v4" for position in plot.across(ticks))
+    parts.append(
+        Markup('<path class="axis" d="M{} {}H{}{}"/>').format(plot.left, floor, width - _RIGHT, marks)
+    )
+    parts += [
+        _text(position, floor + 16, f"{tick:g}")
+        for tick, position in zip(ticks, plot.across(ticks), strict=True)
+    ]
+    parts.append(_text((plot.left + width) / 2, height - 4, plot.x_label))
+    return Markup(
+        "<figure><figcaption><strong>{0}</strong>{1}</figcaption>"
+        '<svg viewBox="0 0 {2} {3}" role="img" aria-label="{0}">{4}</svg></figure>'
+    ).format(plot.title, Markup("").join(legend), width, height, Markup("").join(parts))
+
+
+def _text(x: float | np.ndarray, y: float | np.ndarray, text: str, anchor: str = "middle") -> Markup:
+    return Markup('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>').format(x, y, anchor, text)
+
+
+def _ticks(low: float, high: float) -> np.ndarray:
+    decade = 10 ** np.floor(np.log10((high - low) / 9))
+    step = next(decade * factor for factor in (1, 2, 5, 10) if (high - low) / (decade * factor) <= 9)
+    return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0

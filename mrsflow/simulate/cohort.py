@@ -1,0 +1,45 @@
+"""Synthetic scans as a BIDS dataset."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mrsflow.io.atomic import write_json
+from mrsflow.io.bids import parse_entities
+from mrsflow.io.nifti import header_fields, write_scan
+from mrsflow.io.tables import write_table
+from mrsflow.scan import Scan
+from mrsflow.simulate.scans import Recipe, Truth, simulate_scan
+
+TRUTH_FILE = Path("sourcedata/truth.tsv")
+
+
+def write_bids_scan(root: Path, stem: str, scan: Scan) -> Path:
+    """Write a scan and its reference under ``root``, and return the scan's path."""
+    entities = parse_entities(stem)
+    folder = root.joinpath(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "mrs")
+    for suffix, part in (("svs", scan), ("mrsref", scan.water)):
+        if part:
+            write_scan(folder / f"{stem}_{suffix}.nii.gz", part)
+            sidecar = header_fields(part) | {"PulseSequenceType": part.acquisition.sequence}
+            write_json(folder / f"{stem}_{suffix}.json", sidecar)
+    return folder / f"{stem}_svs.nii.gz"
+
+
+def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> dict[str, Truth]:
+    """Simulate a scan for each BIDS stem. The true ratios to creatine go to ``TRUTH_FILE``."""
+    truths = {}
+    for number, (stem, recipe) in enumerate(recipes.items()):
+        scan, truths[stem] = simulate_scan(recipe, seed + number)
+        write_bids_scan(root, stem, scan)
+    write_json(root / "dataset_description.json", {"Name": "Simulated by mrsflow", "BIDSVersion": "1.10.0"})
+    participants = sorted({stem.split("_")[0] for stem in recipes})
+    write_table(
+        root / "participants.tsv", ["participant_id"], [{"participant_id": name} for name in participants]
+    )
+    rows = [
+        {"scan": stem, "metabolite": name, "ratio_tcr": truth.ratio(name)}
+        for stem, truth in truths.items()
+        for name in truth.amplitudes
+    ]
+    write_table(root / TRUTH_FILE, ["scan", "metabolite", "ratio_tcr"], rows)
+    return truths

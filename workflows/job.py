@@ -1,0 +1,81 @@
+"""One scan's share of a run. Importing this is cheap, so that finished scans are recognised at once."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from mrsflow import __version__
+from mrsflow.io.bids import Source
+from mrsflow.io.derivatives import Outputs
+from mrsflow.settings import Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    bids_dir: Path
+    out_dir: Path
+    work_dir: Path
+    settings: Settings
+    keep_work: bool = True
+    plugin: str = "Linear"
+    plugin_args: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def outputs(self) -> Outputs:
+        return Outputs(self.out_dir, self.source.stem)
+
+    @property
+    def log_file(self) -> Path:
+        return self.out_dir / "logs" / f"{self.source.stem}_error.txt"
+
+    @property
+    def source_uris(self) -> tuple[str, ...]:
+        """Vendor files are named by their folder alone, since their own names may be a patient's."""
+        source = self.source
+        paths = (
+            [self.bids_dir / "sourcedata" / f"sub-{source.subject}"]
+            if source.vendor_format
+            else [*source.files, *source.references]
+        )
+        paths += [source.t1w] if source.t1w else []
+        return tuple(
+            f"bids:raw:{path.relative_to(self.bids_dir).as_posix()}"
+            for path in paths
+            if path.is_relative_to(self.bids_dir)
+        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of everything that the scan's result depends on."""
+        source, settings = self.source, self.settings
+        references = [
+            path for reference, sidecars in source.references.items() for path in (reference, *sidecars)
+        ]
+        paths = [*source.files, *source.sidecars, *references, source.t1w, *source.probability_maps]
+        paths += [settings.basis, settings.relaxation, *settings.weights]
+        facts = [
+            __version__,
+            settings.record(),
+            source.flags,
+            [_content_hash(path) for path in paths if path],
+        ]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _content_hash(path: Path) -> str:
+    try:
+        if path.is_dir():
+            return repr([(file.name, _content_hash(file)) for file in sorted(path.glob("*"))])
+        status = path.stat()
+        return _file_hash(path, status.st_ctime_ns, status.st_size)
+    except OSError:
+        return "unreadable"
+
+
+@cache
+def _file_hash(path: Path, _changed_ns: int, _size: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
