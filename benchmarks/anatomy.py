@@ -34,9 +34,7 @@ def template() -> tuple[Volume, Volume]:
 
 def sharpened(truth: Volume) -> tuple[Volume, Volume]:
     """An image and maps with the crisp edges and stronger contrast of one person's MPRAGE."""
-    pure = np.eye(3, dtype=np.float32)[(truth.data * (1, 1, 2)).argmax(-1)] * truth.data.any(
-        -1, keepdims=True
-    )
+    pure = np.eye(3, dtype=np.float32)[(truth.data * (1, 1, 2)).argmax(-1)] * truth.data.any(-1, keepdims=True)
     tissues = ndimage.gaussian_filter(pure, (0.6, 0.6, 0.6, 0)) * truth.data.any(-1, keepdims=True)
     image = tissues @ (WHITE_MATTER * np.array([0.62, 1, 0.22], np.float32))
     return Volume(image, truth.affine), Volume(tissues, truth.affine)

@@ -34,12 +34,8 @@ def expected(table):
 
 def major_error(fit):
     """Mean relative error of the major ratios over the challenge, for ``fit(scan) -> FitResult``."""
-    results = [
-        (fit(preprocessed("challenge", name)), rows[0]) for name, rows in expected("challenge-truth").items()
-    ]
-    return float(
-        np.mean([abs(result.ratio(name) / truth[name] - 1) for result, truth in results for name in MAJOR])
-    )
+    results = [(fit(preprocessed("challenge", name)), rows[0]) for name, rows in expected("challenge-truth").items()]
+    return float(np.mean([abs(result.ratio(name) / truth[name] - 1) for result, truth in results for name in MAJOR]))
 
 
 def in_vivo_differences(fit):

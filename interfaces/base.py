@@ -28,9 +28,7 @@ class Stage(SimpleInterface):
             write_text(folder / FAILURE_FILE, str(error))
             raise
         except MemoryError:
-            write_text(
-                folder / FAILURE_FILE, "The machine ran out of memory. Lower --nprocs, or give it more."
-            )
+            write_text(folder / FAILURE_FILE, "The machine ran out of memory. Lower --nprocs, or give it more.")
             raise
         return runtime
 

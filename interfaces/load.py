@@ -17,9 +17,7 @@ class _LoadInputs(BaseInterfaceInputSpec):
     in_file = File(mandatory=True, desc="NIfTI-MRS")
     sidecars = traits.List(File(), desc="the most general first; default: the one beside the file")
     reference_files = traits.List(File(), usedefault=True, desc="candidate water references, best first")
-    reference_sidecars = traits.List(
-        traits.List(File()), desc="for each reference; default: the one beside it"
-    )
+    reference_sidecars = traits.List(traits.List(File()), desc="for each reference; default: the one beside it")
     notes = traits.List(traits.Str, usedefault=True, desc="sentences from the conversion, kept as flags")
 
 
@@ -36,8 +34,7 @@ class LoadScan(Stage):
         inputs = self.inputs
         listed = inputs.reference_sidecars or [None] * len(inputs.reference_files)
         references = {
-            Path(path): sidecars(given, path)
-            for path, given in zip(inputs.reference_files, listed, strict=True)
+            Path(path): sidecars(given, path) for path, given in zip(inputs.reference_files, listed, strict=True)
         }
         scan = read_scan(Path(inputs.in_file), sidecars(inputs.sidecars, inputs.in_file), references)
         scan = scan.flagged(*(Flag("conversion_note", note, "info") for note in inputs.notes))

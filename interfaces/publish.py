@@ -36,9 +36,7 @@ class Publish(Stage):
     def _work(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         outcomes = list(map(restore, inputs.result_files))
-        scan = restore(inputs.scan_file).flagged(
-            *(outcome for outcome in outcomes if isinstance(outcome, Flag))
-        )
+        scan = restore(inputs.scan_file).flagged(*(outcome for outcome in outcomes if isinstance(outcome, Flag)))
         basis = restore(inputs.basis_file)
         results = [outcome for outcome in outcomes if not isinstance(outcome, Flag)]
         # Where every method that was asked for declined the scan, the one that suits any scan serves.

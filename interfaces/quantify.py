@@ -30,9 +30,7 @@ class PrepareBasis(Stage):
     output_spec = _BasisOutputs
 
     def _work(self, folder: Path) -> dict[str, Any]:
-        basis = basis_for(
-            restore(self.inputs.scan_file), Path(self.inputs.basis) if self.inputs.basis else None
-        )
+        basis = basis_for(restore(self.inputs.scan_file), Path(self.inputs.basis) if self.inputs.basis else None)
         return {"basis_file": str(store(basis, folder / "basis.npz"))}
 
 
@@ -105,7 +103,5 @@ def _run_lcmodel(folder: Path) -> Path:
     command = LCModel(control_file=str(folder / lcmodel.CONTROL_FILE), terminal_output="file")
     ran = command.run(cwd=str(folder), ignore_exception=True)
     if getattr(ran.runtime, "returncode", None) != 0 or not (folder / lcmodel.COORD_FILE).exists():
-        raise InputError(
-            "LCModel ended without a fit. Run with -w, and read its messages in the work folder."
-        )
+        raise InputError("LCModel ended without a fit. Run with -w, and read its messages in the work folder.")
     return folder / lcmodel.COORD_FILE

@@ -32,9 +32,7 @@ _TABLE_COLUMNS = {
     "ratio_tcr": {"Description": "Molar ratio to total creatine, not corrected for relaxation."},
     "ratio_tcr_sd": {"Description": "Standard deviation of that ratio."},
     "crlb_percent": {"Description": "Standard deviation of the amplitude, as a share of it.", "Units": "%"},
-    "ratio_water": {
-        "Description": "Molar ratio to the water reference, not corrected for tissue or relaxation."
-    },
+    "ratio_water": {"Description": "Molar ratio to the water reference, not corrected for tissue or relaxation."},
     "molal_mmol_kg": {
         "Description": "Concentration in tissue water, corrected for tissue and relaxation.",
         "Units": "mmol/kg",

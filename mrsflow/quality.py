@@ -44,10 +44,7 @@ def assess(scan: Scan, result: FitResult) -> Quality:
         "fwhm_hz": float(result.fwhm_hz[0]),
         "fwhm_ppm": float(result.fwhm_hz[0]) / scan.acquisition.frequency_mhz,
         "fqn": float(fqn[0]),
-        **{
-            f"fqn_{label.lower()}": float(value)
-            for label, value in zip(curves.labels[1:], fqn[1:], strict=True)
-        },
+        **{f"fqn_{label.lower()}": float(value) for label, value in zip(curves.labels[1:], fqn[1:], strict=True)},
         "misfit_share": float(np.sqrt(max(residual[0].var() - 2 * noise[0] ** 2, 0))) / max(height, 1e-30),
     }
     counts = {
@@ -67,17 +64,13 @@ def _level(result: FitResult, name: str) -> tuple[float, float]:
     estimates = result.estimates
     if name not in estimates.names:
         return 0.0, 0.0
-    amplitude, sd = (
-        float(values[0, estimates.names.index(name)]) for values in (estimates.amplitude, estimates.sd)
-    )
+    amplitude, sd = (float(values[0, estimates.names.index(name)]) for values in (estimates.amplitude, estimates.sd))
     return amplitude, amplitude / sd if sd > 0 else 0.0
 
 
 def _nothing_there(scan: Scan, result: FitResult, snr: float) -> Iterator[Flag]:
     water = float(scan.maps["water_height"].item()) if "water_height" in scan.maps else 0.0
-    noise = float(
-        spectra.noise_sd(scan.voxels[0, 0], scan.acquisition.dwell_s, scan.acquisition.frequency_mhz)
-    )
+    noise = float(spectra.noise_sd(scan.voxels[0, 0], scan.acquisition.dwell_s, scan.acquisition.frequency_mhz))
     detected = max(_level(result, name)[1] for name in (*_SINGLETS, "Lac")) > _DETECTED_SDS and snr > 2
     if water > (_UNSUPPRESSED_WATER * snr if detected else 100) * noise:
         text = "The scan holds water, and no metabolites that can be told from it. It may be a water reference under the wrong name."
@@ -104,16 +97,16 @@ def _spectrum_flags(scan: Scan, metrics: dict[str, float], drift_hz: float | Non
         text = f"The frequency moved by {drift_hz:.0f} Hz during the scan. That changes what the editing pulses hit, which alignment cannot undo."
         yield Flag("large_drift", text)
     if spectra.noise_points(scan.ppm) is None:
-        text = "The spectrum is too narrow to have a stretch of pure noise, so noise was measured at the end of the FID."
+        text = (
+            "The spectrum is too narrow to have a stretch of pure noise, so noise was measured at the end of the FID."
+        )
         yield Flag("noise_range_cut", text, "info")
 
 
 def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> Iterator[Flag]:
     (naa, _), (creatine, creatine_sds), (choline, choline_sds) = (_level(result, name) for name in _SINGLETS)
     if creatine_sds < 5:
-        yield Flag(
-            "creatine_uncertain", "Total creatine is uncertain by more than 20%, and so is every ratio to it."
-        )
+        yield Flag("creatine_uncertain", "Total creatine is uncertain by more than 20%, and so is every ratio to it.")
     signs = []
     if metrics["fwhm_hz"] < _NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
         signs.append(f"its lines are only {metrics['fwhm_hz']:.1f} Hz wide")
@@ -124,6 +117,4 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
             text = "NAA is low against creatine or choline. That suits a lesion or an infant; if neither is expected, look at the fit."
             yield Flag("atypical_pattern", text, "info")
     if signs:
-        yield Flag(
-            "not_brain_like", f"This looks like a phantom and not like a brain: {' and '.join(signs)}."
-        )
+        yield Flag("not_brain_like", f"This looks like a phantom and not like a brain: {' and '.join(signs)}.")

@@ -96,9 +96,7 @@ def test_the_real_voxel_holds_the_medial_parietal_cortex(data):
 
 def test_scale_and_axis_order_do_not_matter(coarse):
     head = coarse[0]
-    turned = nib.Nifti1Image(head.data * np.float32(1e-6), head.affine).as_reoriented(
-        [[2, -1], [0, 1], [1, -1]]
-    )
+    turned = nib.Nifti1Image(head.data * np.float32(1e-6), head.affine).as_reoriented([[2, -1], [0, 1], [1, -1]])
     other = Volume(turned.get_fdata(dtype=np.float32), turned.affine)
     first, second = (benchmark.fractions_in(segment(one), [PRECUNEUS]) for one in (head, other))
     assert second == pytest.approx(first, abs=0.02)
@@ -261,9 +259,7 @@ def test_maps_follow_the_session_and_run_of_the_t1w(tmp_path):
 def test_a_t1w_that_was_registered_to_another_has_no_maps(shift, found, tmp_path):
     folder = tmp_path / "sub-01" / "anat"
     maps = touch_maps(folder, "sub-01")
-    transform = (
-        f"#Insight Transform File V1.0\nParameters: 1 0 0 0 1 0 0 0 1 {shift}\nFixedParameters: 0 0 0\n"
-    )
+    transform = f"#Insight Transform File V1.0\nParameters: 1 0 0 0 1 0 0 0 1 {shift}\nFixedParameters: 0 0 0\n"
     (folder / "sub-01_run-2_from-orig_to-T1w_mode-image_xfm.txt").write_text(transform)
     t1w = tmp_path / "sub-01_run-2_T1w.nii.gz"
     assert find_probability_maps([tmp_path], "01", None, t1w) == (maps if found else ())

@@ -146,9 +146,7 @@ def test_node_converts_data_list_with_its_own_reference(data, tmp_path, monkeypa
     }
 
 
-@pytest.mark.parametrize(
-    ("kind", "position", "cause"), [("act", 0, "no unsuppressed water"), ("ref", 20, "20 mm")]
-)
+@pytest.mark.parametrize(("kind", "position", "cause"), [("act", 0, "no unsuppressed water"), ("ref", 20, "20 mm")])
 def test_a_wrong_reference_is_refused(data, tmp_path, kind, position, cause):
     scan = put_sdat(data, tmp_path / "a", "act")
     water = put_sdat(data, tmp_path / "b", kind, lr_off_center=position)
@@ -169,9 +167,7 @@ def test_spec2nii_outputs_are_sorted():
         sort_outputs(paths("_hyper_short_te", "_hyper_edited"))
 
 
-@pytest.mark.parametrize(
-    ("conditions", "sequence"), [(["ON", "OFF"], "MEGA-PRESS"), (list("ABCD"), "HERMES/HERCULES")]
-)
+@pytest.mark.parametrize(("conditions", "sequence"), [(["ON", "OFF"], "MEGA-PRESS"), (list("ABCD"), "HERMES/HERCULES")])
 def test_editing_survives_and_free_text_does_not(conditions, sequence):
     fields = {
         "ResonantNucleus": ["1H"],

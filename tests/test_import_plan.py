@@ -20,9 +20,7 @@ def put_sdat(data, target, kind, **fields):
     shutil.copyfile(f"{original}.sdat", f"{target}.SDAT")
     lines = original.with_suffix(".spar").read_text().splitlines()
     keys = [line.partition(":")[0].strip() for line in lines]
-    lines = [
-        f"{key} : {fields[key]}" if key in fields else line for key, line in zip(keys, lines, strict=True)
-    ]
+    lines = [f"{key} : {fields[key]}" if key in fields else line for key, line in zip(keys, lines, strict=True)]
     target.with_suffix(".SPAR").write_text("\n".join(lines) + "\n")
     return target.with_suffix(".SDAT")
 
@@ -41,9 +39,7 @@ def put_series(data, folder, names=range(1, 9), **fields):
 
 
 def put_twix(path, lines, measurements=1):
-    text = "\n".join(
-        ["### ASCCONV BEGIN ###", 'tSequenceFileName\t = \t"%SiemensSeq%\\svs_se"', *lines, ""]
-    ).encode()
+    text = "\n".join(["### ASCCONV BEGIN ###", 'tSequenceFileName\t = \t"%SiemensSeq%\\svs_se"', *lines, ""]).encode()
     header = struct.pack("<II", 15 + len(text), 1) + b"Config\0" + text
     entries = struct.pack("<IIQQ128x", 1, 1, 10240, len(header)) * measurements
     directory = (struct.pack("<II", 0, measurements) + entries).ljust(10240, b"\0")
@@ -121,9 +117,7 @@ def test_clutter_is_counted_and_damage_is_named(data, tmp_path):
     image.file_meta.MediaStorageSOPClassUID = image.SOPClassUID = pydicom.uid.MRImageStorage
     image.save_as(folder / "image.dcm")
     contents = {".DS_Store": b"x", "._whole.rda": b"x", "notes.txt": b"x", "empty.rda": b""}
-    for name, content in (
-        contents | {"cut.rda": whole[:-1600], "cut.IMA": dicom.read_bytes()[:-4000]}
-    ).items():
+    for name, content in (contents | {"cut.rda": whole[:-1600], "cut.IMA": dicom.read_bytes()[:-4000]}).items():
         (folder / name).write_bytes(content)
     (folder / "gone.dcm").symlink_to(tmp_path / "nowhere")
     (folder / "loop").symlink_to(tmp_path)
@@ -134,14 +128,12 @@ def test_clutter_is_counted_and_damage_is_named(data, tmp_path):
     assert (plan.skipped["hidden"], plan.skipped["image"]) == (2, 1)
     causes = {"empty.rda": "empty", "cut.rda": "announces", "cut.IMA": "announces", "gone.dcm": "link"}
     causes |= {"grid.SDAT": "MRSI", "alone.SDAT": "SPAR"}
-    assert {
-        item.path.name: causes[item.path.name] in item.reason for item in plan.unplanned
-    } == dict.fromkeys(causes, True)
+    assert {item.path.name: causes[item.path.name] in item.reason for item in plan.unplanned} == dict.fromkeys(
+        causes, True
+    )
 
 
-@pytest.mark.parametrize(
-    "folder", ["planted", "PLANTED1", "sub-Planted", "Doe^Jane", "Zoë Müller", "2024-03-01"]
-)
+@pytest.mark.parametrize("folder", ["planted", "PLANTED1", "sub-Planted", "Doe^Jane", "Zoë Müller", "2024-03-01"])
 def test_a_folder_name_that_may_identify_someone_is_no_label(data, tmp_path, folder):
     put(data, "siemens-dicom/SVS_30.IMA", tmp_path / folder / "scan.IMA")
     plan = plan_import(tmp_path)
@@ -203,9 +195,7 @@ def test_twix_ge_and_bruker_headers_are_recognised(tmp_path):
         _pack_, _fields_ = 1, get_pfile_hdr_fields(24.0)
 
     (tmp_path / "ge").mkdir()
-    (tmp_path / "ge" / "P1").write_bytes(
-        bytes(Header(24.0, rhr_rh_logo=b"GE_MED_NMR", rhr_rdb_hdr_off_data=157276))
-    )
+    (tmp_path / "ge" / "P1").write_bytes(bytes(Header(24.0, rhr_rh_logo=b"GE_MED_NMR", rhr_rdb_hdr_off_data=157276)))
     for number, kind, mode in [
         (4, "Spatial", "VAPOR"),
         (5, "Spectroscopic", "VAPOR"),

@@ -46,8 +46,7 @@ def execute(job: Job) -> str | None:
             stale.unlink()
         workflow.run(
             job.plugin,
-            job.plugin_args
-            | {"status_callback": lambda node, status: status == "exception" and failed.append(node)},
+            job.plugin_args | {"status_callback": lambda node, status: status == "exception" and failed.append(node)},
         )
     except Exception:
         write_text(job.log_file, traceback.format_exc())

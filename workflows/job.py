@@ -51,9 +51,7 @@ class Job:
     def fingerprint(self) -> str:
         """A hash of everything that the scan's result depends on."""
         source, settings = self.source, self.settings
-        references = [
-            path for reference, sidecars in source.references.items() for path in (reference, *sidecars)
-        ]
+        references = [path for reference, sidecars in source.references.items() for path in (reference, *sidecars)]
         paths = [*source.files, *source.sidecars, *references, source.t1w, *source.probability_maps]
         paths += [settings.basis, settings.relaxation, *settings.weights]
         facts = [

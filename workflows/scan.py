@@ -20,9 +20,7 @@ from mrsflow.publish import Provenance
 from mrsflow.settings import Settings
 
 
-def init_scan_wf(
-    source: Source, outputs: Outputs, settings: Settings, provenance: Provenance, name: str
-) -> Workflow:
+def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenance: Provenance, name: str) -> Workflow:
     workflow = Workflow(name)
     load = _add_loading(workflow, source)
     preprocess, fit = init_preprocess_wf(settings), init_quantify_wf(settings)
@@ -34,9 +32,7 @@ def init_scan_wf(
         (fit, publish, [("outputnode.basis_file", "basis_file"), ("outputnode.result_files", "result_files")]),
     ])  # fmt: skip
     if source.t1w:
-        anatomy = Node(
-            LocateVoxel(t1w=str(source.t1w), probability_maps=_plain(source.probability_maps)), "anatomy"
-        )
+        anatomy = Node(LocateVoxel(t1w=str(source.t1w), probability_maps=_plain(source.probability_maps)), "anatomy")
         workflow.connect(load, "scan_file", anatomy, "scan_file")
         workflow.connect(anatomy, "anatomy_file", publish, "anatomy_file")
     return workflow
@@ -45,9 +41,7 @@ def init_scan_wf(
 def init_preprocess_wf(settings: Settings, name: str = "preprocess_wf") -> Workflow:
     """``inputnode.scan_file``, a loaded scan, to ``outputnode.scan_file``, ready to fit."""
     workflow = Workflow(name)
-    steps = [
-        Node(BY_FUNCTION[step](**_options(settings, *options)), step.__name__) for step, options in STEPS
-    ]
+    steps = [Node(BY_FUNCTION[step](**_options(settings, *options)), step.__name__) for step, options in STEPS]
     chain = [
         Node(IdentityInterface(["scan_file"]), "inputnode"),
         *steps,
@@ -62,18 +56,12 @@ def init_quantify_wf(settings: Settings, name: str = "quantify_wf") -> Workflow:
     workflow = Workflow(name)
     inputnode = Node(IdentityInterface(["scan_file"]), "inputnode")
     outputnode = Node(IdentityInterface(["basis_file", "result_files"]), "outputnode")
-    given = (
-        {"basis": str(settings.basis), "basis_files": _plain(basis_files(settings.basis))}
-        if settings.basis
-        else {}
-    )
+    given = {"basis": str(settings.basis), "basis_files": _plain(basis_files(settings.basis))} if settings.basis else {}
     basis = Node(PrepareBasis(**given), "basis")
     results = Node(Merge(len(settings.methods)), "results")
     workflow.connect(inputnode, "scan_file", basis, "scan_file")
     for number, method in enumerate(settings.methods, 1):
-        fit = Node(
-            Quantify(method=method, **_options(settings, "fit_range_ppm", "weights", "device")), method
-        )
+        fit = Node(Quantify(method=method, **_options(settings, "fit_range_ppm", "weights", "device")), method)
         workflow.connect([
             (inputnode, fit, [("scan_file", "scan_file")]),
             (basis, fit, [("basis_file", "basis_file")]),

@@ -27,9 +27,7 @@ def available_cores() -> int:
 
 def run_jobs(jobs: Sequence[Job], processes: int, memory_mb: float) -> Iterator[tuple[Job, str | None]]:
     """Yield each job as it ends, with None or the reason for its failure."""
-    largest_mb = (
-        max(sum(path.stat().st_size for path in job.source.files if path.exists()) for job in jobs) / 2**20
-    )
+    largest_mb = max(sum(path.stat().st_size for path in job.source.files if path.exists()) for job in jobs) / 2**20
     workers = int(max(min(processes, len(jobs), memory_mb // (_WORKER_MB + _COPIES_OF_DATA * largest_mb)), 1))
     # A pool for each worker tells which scan a killed process held, and spares the others.
     idle = [_new_worker() for _ in range(workers)]

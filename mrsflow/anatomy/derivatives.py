@@ -77,9 +77,7 @@ def read_probability_maps(paths: Sequence[Path], t1w: Volume) -> Volume:
     if len(paths) != len(TISSUES):
         raise InputError(f"Three maps are needed (GM, WM and CSF), not {len(paths)}.")
     maps = [read_volume(Path(path)) for path in paths]
-    if any(
-        one.shape != maps[0].shape or not np.allclose(one.affine, maps[0].affine, atol=0.01) for one in maps
-    ):
+    if any(one.shape != maps[0].shape or not np.allclose(one.affine, maps[0].affine, atol=0.01) for one in maps):
         raise InputError("The three maps are not on one grid.")
     total = maps[0].data + maps[1].data + maps[2].data
     if min(one.data.min() for one in maps) < -0.05 or total.max() > 1.1:
@@ -119,9 +117,7 @@ def _check_fit(tissues: Volume, t1w: Volume) -> None:
     expected, still = detail(content @ _T1_CONTRAST), np.zeros(6)
     grey, white, csf = np.linalg.lstsq(content, observed(still), rcond=None)[0]
     if expected @ detail(observed(still)) < _MIN_CORRELATION or not csf < grey < white:
-        raise InputError(
-            "They do not match the T1w: they are of another image, or their labels are mixed up."
-        )
+        raise InputError("They do not match the T1w: they are of another image, or their labels are mixed up.")
     search = {"xtol": 0.05, "ftol": 1e-3, "maxfev": 500}
     best = optimize.minimize(
         lambda motion: -expected @ detail(observed(motion)), still, method="Powell", options=search

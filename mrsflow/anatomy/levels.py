@@ -107,9 +107,7 @@ def tissue_levels(image: Volume, brain: np.ndarray, deep: np.ndarray) -> Levels:
 
 def _relative_slope(image: Volume, samples: tuple[np.ndarray, ...]) -> np.ndarray:
     blurred = ndimage.gaussian_filter(image.data, 1.5 / image.spacing_mm)
-    squares = [
-        (np.gradient(blurred, axis=axis)[samples] / mm) ** 2 for axis, mm in enumerate(image.spacing_mm)
-    ]
+    squares = [(np.gradient(blurred, axis=axis)[samples] / mm) ** 2 for axis, mm in enumerate(image.spacing_mm)]
     return np.sqrt(np.sum(squares, 0)) / np.maximum(blurred[samples], 0.02)
 
 
@@ -131,9 +129,7 @@ def _white_field(log_intensity: np.ndarray, flatness: np.ndarray, cells: _Cells)
     for window in _WHITE_WINDOWS:
         residual = log_intensity - field[cells.of_sample]
         top = cells.brightest(np.where((flatness > 0.2) & (residual < 0.25), residual, -1), window)
-        weights = (
-            flatness * _bell((residual - top) / 0.03) * _bell(residual / np.where(residual < 0, 0.07, 0.15))
-        )
+        weights = flatness * _bell((residual - top) / 0.03) * _bell(residual / np.where(residual < 0, 0.07, 0.15))
         field += cells.mean(residual, weights, _WHITE_SMOOTHING_MM, inertia=0.01)
     return field
 

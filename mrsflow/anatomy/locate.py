@@ -68,9 +68,7 @@ def locate_voxels(
         brain = _without_face(image, tissues)
         centre_mm = apply_affine(affine, np.argwhere(share[..., 0] >= share.max() / 2).mean(0))
         png = draw_overlay(brain, tissues, whole_grid(affine, shape), centre_mm)
-        found = replace(
-            found, overlay_png=png, background=None if single else _background(brain, affine, shape)
-        )
+        found = replace(found, overlay_png=png, background=None if single else _background(brain, affine, shape))
     if share.max() < MIN_BRAIN_SHARE:
         where = f"{1 - share.max():.0%} of the voxel lies" if single else "Every voxel lies mostly"
         advice = "Check that both are of one session, and that the T1w has kept its scanner coordinates."
@@ -97,9 +95,7 @@ def _tissues(image: Volume, name: str, maps: Sequence[Path], found: Anatomy) -> 
         tissues = segment(image)
     except InputError as error:
         advice = "Give sMRIPrep or fMRIPrep probability maps with --derivatives."
-        return None, _refused(
-            found, "segmentation_failed", f"{name} could not be segmented: {error}. {advice}"
-        )
+        return None, _refused(found, "segmentation_failed", f"{name} could not be segmented: {error}. {advice}")
     return tissues, replace(found, source=f"Tissue fractions are from the built-in segmentation of {name}.")
 
 
@@ -120,6 +116,4 @@ def _without_face(image: Volume, tissues: Volume) -> Volume:
 def _background(brain: Volume, affine: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
     factor = max(1, min(round(spacing_mm(affine)[:2].max()), _BACKGROUND_PIXELS // max(shape[:2])))
     factors = np.array([factor, factor, 1])
-    return np.rint(255 * brain.resampled(affine @ rescaling(1 / factors), tuple(factors * shape))).astype(
-        np.uint8
-    )
+    return np.rint(255 * brain.resampled(affine @ rescaling(1 / factors), tuple(factors * shape))).astype(np.uint8)

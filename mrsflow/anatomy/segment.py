@@ -53,19 +53,13 @@ def _check(levels: Levels, fractions: np.ndarray, depth: np.ndarray, voxel_ml: f
     grey_ml, white_ml, csf_ml = fractions.sum(0) * voxel_ml
     total_ml = grey_ml + white_ml + csf_ml
     if not BRAIN_LIMITS_ML[0] <= total_ml <= BRAIN_LIMITS_ML[1]:
-        raise InputError(
-            f"the brain found in it measures {total_ml:.0f} mL, which is not a whole brain alone"
-        )
+        raise InputError(f"the brain found in it measures {total_ml:.0f} mL, which is not a whole brain alone")
     grey = float(np.median(levels.grey))
     if levels.noise > 0.2 * (1 - grey):
         raise InputError("its noise is too strong for its contrast between grey and white matter")
     white_at_surface = fractions[(depth > 2) & (depth < 8), 1].mean()
     white_within = fractions[depth > _DEEP_MM, 1].mean()
-    if (
-        white_within < 2 * white_at_surface
-        or grey - levels.csf < 0.15
-        or (levels.intensity > 1.2).mean() > 0.03
-    ):
+    if white_within < 2 * white_at_surface or grey - levels.csf < 0.15 or (levels.intensity > 1.2).mean() > 0.03:
         raise InputError("it lacks T1 contrast: bright white matter inside a darker cortex, and dark CSF")
     if not 0.25 < white_ml / (grey_ml + white_ml) < 0.55 or csf_ml > 0.4 * total_ml:
         raise InputError(

@@ -136,9 +136,7 @@ def _checked_affine(image: nib.Nifti1Image, name: str) -> np.ndarray:
         raise InputError(f"{name} holds complex or colour values, where magnitudes are needed.")
     affine = np.array(image.affine, float)
     if not (image.header["sform_code"] or image.header["qform_code"]) or is_singular(affine):
-        raise InputError(
-            f"{name} does not say where it lies in the scanner: it has no usable sform or qform."
-        )
+        raise InputError(f"{name} does not say where it lies in the scanner: it has no usable sform or qform.")
     affine[:3] *= _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
     spacing, (finest, coarsest) = spacing_mm(affine), SPACING_LIMITS_MM
     if spacing.min() < finest or spacing.max() > coarsest or (spacing * shape[:3]).max() > MAX_EXTENT_MM:

@@ -22,9 +22,7 @@ def position_problem(affine: np.ndarray | None, shape: tuple[int, int, int]) -> 
         return f"the scan's affine gives a voxel of {' x '.join(f'{side:.3g}' for side in size)} mm"
     diagonal, origin = np.diag(affine)[:3], affine[:3, 3]
     # Without an sform or qform, nibabel makes up a grid that is centred on zero and runs leftwards.
-    made_up = diagonal[0] < 0 < diagonal[1:].min() and np.allclose(
-        origin, diagonal * np.subtract(1, shape) / 2
-    )
+    made_up = diagonal[0] < 0 < diagonal[1:].min() and np.allclose(origin, diagonal * np.subtract(1, shape) / 2)
     if np.allclose(affine[:3, :3], np.diag(diagonal)) and (made_up or np.allclose(origin, 0)):
         return "the scan's affine carries only the voxel size, with no position or rotation"
     return None

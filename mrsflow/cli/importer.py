@@ -23,9 +23,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Convert Siemens, Philips, GE, Bruker and UIH spectroscopy files to anonymised MRS-BIDS.",
         epilog="Exit status: 0 when every scan was imported, 1 when some failed, 2 when none could be.",
     )
-    parser.add_argument(
-        "source_dir", type=Path, metavar="SOURCE_DIR", help="vendor files, a folder a subject"
-    )
+    parser.add_argument("source_dir", type=Path, metavar="SOURCE_DIR", help="vendor files, a folder a subject")
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset to create or add to")
     parser.add_argument(
         "--mapping",
@@ -33,9 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TABLE",
         help="labels to use: columns source, participant_id, and optionally session_id, acq, role",
     )
-    parser.add_argument(
-        "--dry-run", "--dry_run", action="store_true", help="print the plan and write nothing"
-    )
+    parser.add_argument("--dry-run", "--dry_run", action="store_true", help="print the plan and write nothing")
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ from this import")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
@@ -73,9 +69,7 @@ def _run(options: argparse.Namespace) -> int:
         if options.dry_run:
             failure = None
             if (bids_dir / scan_path(scan)).exists():
-                print(
-                    "    It exists: " + ("replaced if it differs." if options.overwrite else "kept as it is.")
-                )
+                print("    It exists: " + ("replaced if it differs." if options.overwrite else "kept as it is."))
         else:
             failure = _import(scan, bids_dir, planned, options.overwrite)
         if failure:
@@ -89,9 +83,7 @@ def _run(options: argparse.Namespace) -> int:
         print("\nNot imported:", *failures, sep="\n  ", file=sys.stderr)
     elif not done:
         raise InputError(f"{options.source_dir} holds no spectroscopy in a format that can be converted.")
-    print(
-        f"\n{len(done)} scan(s) {'planned' if options.dry_run else 'in the dataset'}, {len(failures)} failed."
-    )
+    print(f"\n{len(done)} scan(s) {'planned' if options.dry_run else 'in the dataset'}, {len(failures)} failed.")
     return 2 if not done else 1 if failures else 0
 
 
@@ -123,9 +115,7 @@ def _print_scan(scan: PlannedScan, target: Path, source: Path) -> None:
         print(f"    {line}", flush=True)
 
 
-def _print_remarks(
-    plan: Plan, done: Sequence[PlannedScan], source: Path, options: argparse.Namespace
-) -> None:
+def _print_remarks(plan: Plan, done: Sequence[PlannedScan], source: Path, options: argparse.Namespace) -> None:
     from mrsflow.io.vendor_bids import unlisted_subjects
 
     for path in plan.spare_references:

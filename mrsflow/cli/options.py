@@ -73,9 +73,7 @@ def read_plugin(path: Path | None) -> dict[str, Any]:
         content = yaml.safe_load(read_text(path))
         plugin = {"plugin": str(content["plugin"]), "plugin_args": dict(content.get("plugin_args") or {})}
     except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path.name} must name a Nipype plugin under 'plugin', with any 'plugin_args'."
-        ) from error
+        raise InputError(f"{path.name} must name a Nipype plugin under 'plugin', with any 'plugin_args'.") from error
     from nipype.pipeline import plugins
 
     if not hasattr(plugins, f"{plugin['plugin']}Plugin"):

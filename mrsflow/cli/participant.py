@@ -31,13 +31,10 @@ def run_participants(options: argparse.Namespace) -> int:
         # Another release may compute a step differently, so it shares no results with this one.
         work_dir = (options.work_dir or Path(scratch)).absolute() / f"mrsflow-{__version__}"
         jobs = [
-            Job(source, bids_dir, out_dir, work_dir, settings, bool(options.work_dir), **plugin)
-            for source in sources
+            Job(source, bids_dir, out_dir, work_dir, settings, bool(options.work_dir), **plugin) for source in sources
         ]
         try:
-            failures = _process(
-                jobs, options.nprocs or available_cores(), options.mem or memory_bytes() / 2**20
-            )
+            failures = _process(jobs, options.nprocs or available_cores(), options.mem or memory_bytes() / 2**20)
         finally:
             write_pages(out_dir, {job.outputs.participant for job in jobs}, problems)
     _summarise(jobs, failures, problems)

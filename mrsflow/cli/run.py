@@ -9,17 +9,13 @@ from mrsflow.settings import DEFAULT_RANGE_PPM, FPC_METHODS, METHODS
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = new_parser(
-        "mrsflow", "From 1H MR spectroscopy in BIDS to metabolite concentrations and QC pages."
-    )
+    parser = new_parser("mrsflow", "From 1H MR spectroscopy in BIDS to metabolite concentrations and QC pages.")
     parser.add_argument("bids_dir", type=Path, help="the dataset; nothing is written into it")
     parser.add_argument("out_dir", type=Path, help="where derivatives and reports go")
     parser.add_argument("analysis_level", choices=("participant",))
 
     group = parser.add_argument_group("choosing scans")
-    add_flag(
-        group, "--participant-label", nargs="+", default=[], metavar="LABEL", help="with or without sub-"
-    )
+    add_flag(group, "--participant-label", nargs="+", default=[], metavar="LABEL", help="with or without sub-")
     add_flag(group, "--session-label", nargs="+", default=[], metavar="LABEL", help="with or without ses-")
     add_flag(
         group,
@@ -37,9 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     group = parser.add_argument_group("processing")
-    add_flag(
-        group, "--method", nargs="+", choices=METHODS, help="default: all built-in methods that suit the scan"
-    )
+    add_flag(group, "--method", nargs="+", choices=METHODS, help="default: all built-in methods that suit the scan")
     add_flag(
         group,
         "--basis",

@@ -8,9 +8,7 @@ from mrsflow.cli.train_common import add_network, run_recipe
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = new_parser(
-        "mrsflow-train", "Train a network. An interrupted run resumes when the call is repeated."
-    )
+    parser = new_parser("mrsflow-train", "Train a network. An interrupted run resumes when the call is repeated.")
     networks = parser.add_subparsers(dest="network", required=True)
     add_network(networks, "fpc", "the frequency and phase networks", _train_fpc, steps=40_000)
     options = parser.parse_args(argv)

@@ -19,9 +19,7 @@ _ROLES = {
     "DIM_EDIT": "edit",
 }
 # A setting that changes from row to row makes the rows different experiments, which must not be averaged.
-_EXPERIMENT_SETTING = re.compile(
-    r"echo|repetition|inversion|mixing|b.?val|b.?vec|diffus|gradient|flip|satur", re.I
-)
+_EXPERIMENT_SETTING = re.compile(r"echo|repetition|inversion|mixing|b.?val|b.?vec|diffus|gradient|flip|satur", re.I)
 _COIL_SPREAD = 0.12
 
 
@@ -48,9 +46,7 @@ def axis_roles(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[int, str 
                 "Only GABA editing with one ON and one OFF is."
             )
         if shape[axis] > (limit := MAX_COILS if roles[axis] == "coil" else MAX_TRANSIENTS):
-            raise InputError(
-                f"it has {shape[axis]:,} {roles[axis] or 'transient'}s, beyond the limit of {limit:,}."
-            )
+            raise InputError(f"it has {shape[axis]:,} {roles[axis] or 'transient'}s, beyond the limit of {limit:,}.")
     return roles
 
 
@@ -63,17 +59,11 @@ def arrange(
     """
     roles, flags = axis_roles(data.shape, fields), []
     if untagged := [axis for axis, role in roles.items() if role is None]:
-        coil = (
-            None
-            if "coil" in roles.values()
-            else _coil_axis(data, untagged, edited and len(roles) == 1, coils)
-        )
+        coil = None if "coil" in roles.values() else _coil_axis(data, untagged, edited and len(roles) == 1, coils)
         roles |= {axis: "coil" if axis == coil else "transient" for axis in untagged}
         guesses = " and ".join(f"axis {axis + 1} as {data.shape[axis]} {roles[axis]}s" for axis in untagged)
         flags.append(
-            Flag(
-                "axes_inferred", f"Some axes have no tag. Judging by the data, {guesses} were taken.", "info"
-            )
+            Flag("axes_inferred", f"Some axes have no tag. Judging by the data, {guesses} were taken.", "info")
         )
 
     def having(role: str | None) -> list[int]:
@@ -106,11 +96,7 @@ def _varies(values: Any) -> bool:
 def _conditions(fields: dict[str, Any], axis: int, size: int, is_edit_axis: bool) -> list[str]:
     """ON and OFF as stated, or under other names two groups, of which the data later tell which is which."""
     stated = _axis_header(fields, axis).get("EditCondition")
-    names = (
-        [str(name).strip().upper() for name in stated]
-        if isinstance(stated, list) and len(stated) == size
-        else []
-    )
+    names = [str(name).strip().upper() for name in stated] if isinstance(stated, list) and len(stated) == size else []
     if len(set(names)) > 2:
         raise InputError("it has more than two editing conditions, as HERMES does, which is not supported.")
     if len(set(names)) < 2:
@@ -118,9 +104,7 @@ def _conditions(fields: dict[str, Any], axis: int, size: int, is_edit_axis: bool
     return names if set(names) == {ON, OFF} else [ON if name == names[0] else OFF for name in names]
 
 
-def _coil_axis(
-    data: np.ndarray, untagged: list[int], needs_transients: bool, coils: int | None
-) -> int | None:
+def _coil_axis(data: np.ndarray, untagged: list[int], needs_transients: bool, coils: int | None) -> int | None:
     """Coils differ in strength, where transients repeat."""
     if needs_transients:
         return None

@@ -29,9 +29,7 @@ def basis_files(path: Path) -> list[Path]:
 
 def read_basis(path: Path) -> Basis:
     """Read an LCModel .BASIS file or an FSL-MRS folder, and calibrate it on one of its singlets."""
-    stamps = tuple(
-        (file.stat().st_mtime_ns, file.stat().st_size) for file in basis_files(path) if file.exists()
-    )
+    stamps = tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in basis_files(path) if file.exists())
     return _read_basis(path.absolute(), stamps)
 
 
@@ -47,9 +45,7 @@ def _read_basis(path: Path, _stamps: tuple) -> Basis:
         if not 1e-12 * peaks[np.isfinite(peaks)].max(initial=0) < peak < np.inf:
             raise InputError(f"{path.name}: the data of {name} are empty, or not finite.")
     if not (1e-6 < stored.dwell_s < 0.01 and stored.points >= 128):
-        raise InputError(
-            f"{path.name} has {stored.points} points {stored.dwell_s:g} s apart, which is no spectrum."
-        )
+        raise InputError(f"{path.name} has {stored.points} points {stored.dwell_s:g} s apart, which is no spectrum.")
     basis = replace(stored, names=names, fids=stored.fids / peaks.max())
     if np.isnan(basis.frequency_mhz):
         basis = replace(basis, frequency_mhz=_frequency_from_creatine(basis))
@@ -69,9 +65,7 @@ def resample_basis(basis: Basis, acquisition: Acquisition, points: int) -> Basis
     time_s = spectra.time_axis(points, acquisition.dwell_s) * ratio
     # Centred on the metabolites, the signals turn slowly and a spline follows them closely.
     centre_hz = (spectra.WATER_PPM - 2.7) * basis.frequency_mhz
-    spline = make_interp_spline(
-        basis.time_s, spectra.offset(basis.fids, basis.dwell_s, -centre_hz), k=7, axis=-1
-    )
+    spline = make_interp_spline(basis.time_s, spectra.offset(basis.fids, basis.dwell_s, -centre_hz), k=7, axis=-1)
     covered = time_s <= basis.time_s[-1]
     fids = spline(time_s * covered) * covered * np.exp(2j * np.pi * centre_hz * time_s)
     flags = basis.flags
@@ -107,17 +101,13 @@ def _calibrate(basis: Basis) -> Basis:
     """Undo a mirrored axis, the lines' own width, offset and scale, and any marker at 0 ppm."""
     name = next((name for name in _SINGLETS if name in basis.names), None)
     if name is None:
-        raise InputError(
-            f"{basis.source} has none of {', '.join(_SINGLETS)}, so its axis and scale cannot be checked."
-        )
+        raise InputError(f"{basis.source} has none of {', '.join(_SINGLETS)}, so its axis and scale cannot be checked.")
     ppm, protons = _SINGLETS[name]
     near = spectra.within(basis.ppm, ppm - _SEARCH_PPM, ppm + _SEARCH_PPM)
     upright, mirrored = (np.abs(spectra.to_spectrum(fid)) for fid in (basis[name][0], basis[name][0].conj()))
     height = max(upright, mirrored, key=lambda values: values[near].max(initial=0))
     if near.sum() < 12 or height[near].max() < height.max() / 10:
-        raise InputError(
-            f"{basis.source}: {name} has no peak near {ppm:.2f} ppm. Check its dwell time and frequency."
-        )
+        raise InputError(f"{basis.source}: {name} has no peak near {ppm:.2f} ppm. Check its dwell time and frequency.")
     if height is mirrored:
         basis = replace(basis, fids=basis.fids.conj())
     found_ppm = basis.ppm[near][height[near].argmax()]
@@ -132,9 +122,7 @@ def _calibrate(basis: Basis) -> Basis:
     return replace(basis, fids=fids.astype(np.complex64))
 
 
-def _line_amplitude(
-    basis: Basis, fids: np.ndarray, line: np.ndarray, ppm: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _line_amplitude(basis: Basis, fids: np.ndarray, line: np.ndarray, ppm: float) -> tuple[np.ndarray, np.ndarray]:
     """The size of one line near ``ppm`` on a sloping floor, in each FID, and what is left there."""
     near = spectra.within(basis.ppm, ppm - 0.15, ppm + 0.15)
     design = np.column_stack([spectra.to_spectrum(line)[near], np.vander(basis.ppm[near] - ppm, 3)])

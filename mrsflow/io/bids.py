@@ -77,9 +77,7 @@ def sidecar_beside(image: Path) -> list[Path]:
 
 def read_filters(path: Path) -> Filters:
     filters = {kind.lower(): query for kind, query in read_json(path).items()}
-    if not filters.keys() & set(_FILTER_KINDS) or not all(
-        isinstance(query, dict) for query in filters.values()
-    ):
+    if not filters.keys() & set(_FILTER_KINDS) or not all(isinstance(query, dict) for query in filters.values()):
         raise InputError(
             f'{path.name} must look like {{"svs": {{"acquisition": "press"}}}}, with keys among {", ".join(_FILTER_KINDS)}.'
         )
@@ -120,9 +118,7 @@ class Dataset:
             for path in sorted(path for path in folder.glob("[!.]*") if path.name.endswith(_NIFTI)):
                 file = parse_name(path)
                 if not file or file.suffix not in (*SCAN_SUFFIXES, "mrsref"):
-                    problems.append(
-                        f"{path.name} has no MRS-BIDS name; it should end in _svs, _mrsi or _mrsref."
-                    )
+                    problems.append(f"{path.name} has no MRS-BIDS name; it should end in _svs, _mrsi or _mrsref.")
                 elif any(file.entities.get(key) != place.get(key) for key in ("sub", "ses")):
                     problems.append(f"{path.name} names another participant or session than its folder does.")
                 elif file.suffix in SCAN_SUFFIXES and passes(file.entities, file.suffix, self._filters):
@@ -149,16 +145,12 @@ class Dataset:
             and sidecar.entities.items() <= file.entities.items()
         )
 
-    def t1w(
-        self, subject: str, session: str | None, named: Sequence[Path] = ()
-    ) -> tuple[Path | None, list[Flag]]:
+    def t1w(self, subject: str, session: str | None, named: Sequence[Path] = ()) -> tuple[Path | None, list[Flag]]:
         """The image that the sidecar names, else the first of the scan's own session."""
         images = [file for folder in self._folders(subject, "anat") for file in self._images(folder, "T1w")]
         images = [file for file in images if file.entities.get("part", "mag") == "mag"]
         candidates = [path for path in named if path.exists()]
-        candidates = candidates or [
-            file.path for file in images if file.entities.get("ses") in (session, None)
-        ]
+        candidates = candidates or [file.path for file in images if file.entities.get("ses") in (session, None)]
         if not candidates and images:
             text = "The only T1w images are from other sessions, where the head lay differently, so none was used."
             return None, [Flag("t1w_other_session", text, "info")]
@@ -178,15 +170,11 @@ class Dataset:
             with suppress(InputError):
                 fields |= read_json(sidecar)
         subject = scan.entities["sub"]
-        t1w, flags = self.t1w(
-            subject, scan.entities.get("ses"), self._links(fields.get("AnatomicalImage"), scan)
-        )
+        t1w, flags = self.t1w(subject, scan.entities.get("ses"), self._links(fields.get("AnatomicalImage"), scan))
         named = self._links(fields.get("ReferenceSignal"), scan)
         found = [parse_name(path) or BidsFile(path, {}, "mrsref") for path in named if path.exists()]
         if named and not found:
-            flags.append(
-                Flag("reference_missing", f"ReferenceSignal names {named[0].name}, which does not exist.")
-            )
+            flags.append(Flag("reference_missing", f"ReferenceSignal names {named[0].name}, which does not exist."))
         references = {file.path: self.sidecars(file) for file in found or self._references_by_name(scan)}
         return Source(scan.stem, scan.suffix, (scan.path,), sidecars, references, t1w, flags=tuple(flags))
 
@@ -196,9 +184,7 @@ class Dataset:
             return len(differing & file.entities.keys() & scan.entities.keys()), len(differing)
 
         def same_voxel(file: BidsFile) -> bool:
-            return all(
-                len({file.entities.get(key), scan.entities.get(key)} - {None}) < 2 for key in ("voi", "nuc")
-            )
+            return all(len({file.entities.get(key), scan.entities.get(key)} - {None}) < 2 for key in ("voi", "nuc"))
 
         return sorted(filter(same_voxel, self._images(scan.path.parent, "mrsref")), key=distance)
 
@@ -219,16 +205,10 @@ class Dataset:
 
     def _folders(self, subject: str, datatype: str) -> Iterator[Path]:
         home = self.root / f"sub-{subject}"
-        return (
-            folder for folder in (home / datatype, *sorted(home.glob(f"ses-*/{datatype}"))) if folder.is_dir()
-        )
+        return (folder for folder in (home / datatype, *sorted(home.glob(f"ses-*/{datatype}"))) if folder.is_dir())
 
     def _images(self, folder: Path, suffix: str) -> list[BidsFile]:
-        files = (
-            file
-            for file in self._listing(folder)
-            if file.suffix == suffix and file.path.name.endswith(_NIFTI)
-        )
+        files = (file for file in self._listing(folder) if file.suffix == suffix and file.path.name.endswith(_NIFTI))
         return [file for file in files if passes(file.entities, suffix, self._filters)]
 
     def _listing(self, folder: Path) -> list[BidsFile]:

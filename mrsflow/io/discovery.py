@@ -18,9 +18,7 @@ class Selection:
     filters: Filters | None = None
 
 
-def discover(
-    root: Path, selection: Selection, derivatives: Sequence[Path] = ()
-) -> tuple[list[Source], list[str]]:
+def discover(root: Path, selection: Selection, derivatives: Sequence[Path] = ()) -> tuple[list[Source], list[str]]:
     """The scans, and a sentence for each spectroscopy file that had to be passed over."""
     dataset = Dataset(root, selection.filters)
     raw = Dataset(root / "sourcedata").subjects()
@@ -51,9 +49,7 @@ def layout_warnings(root: Path) -> list[str]:
     except InputError as error:
         warnings.append(str(error))
     strays = [
-        path
-        for pattern in ("sub-*/*", "sub-*/*/*", "sub-*/ses-*/*/*")
-        for path in root.glob(f"{pattern}_svs.nii*")
+        path for pattern in ("sub-*/*", "sub-*/*/*", "sub-*/ses-*/*/*") for path in root.glob(f"{pattern}_svs.nii*")
     ]
     return warnings + [
         f"{path.name} is not in an mrs folder, and was passed over."

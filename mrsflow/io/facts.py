@@ -78,17 +78,13 @@ def read_acquisition(
     if sequence == "STEAM" and not mixing_s:
         text = f"No MixingTime is given, so the basis assumes {DEFAULT_MIXING_TIME_S * 1e3:g} ms. Add it to the sidecar, in s."
         flags.append(Flag("mixing_time_assumed", text, "info"))
-    acquisition = Acquisition(
-        frequency_mhz, dwell, echo_s, sequence, values["RepetitionTime"], mixing_s or None
-    )
+    acquisition = Acquisition(frequency_mhz, dwell, echo_s, sequence, values["RepetitionTime"], mixing_s or None)
     return (_with_editing(acquisition, pulses) if acquisition.edited else acquisition), flags
 
 
 def _unwrapped(value: Any) -> Any:
     value = value.get("Value") if isinstance(value, dict) else value
-    return (
-        value[0] if isinstance(value, list) and value and all(item == value[0] for item in value) else value
-    )
+    return value[0] if isinstance(value, list) and value and all(item == value[0] for item in value) else value
 
 
 def _number(name: str, value: Any) -> float | None:
@@ -134,9 +130,7 @@ def _fact(name: str, header: Fields, sidecar: Fields, flags: list[Flag]) -> floa
 
 def _required(name: str, value: float | None) -> float:
     if value is None:
-        raise InputError(
-            f"it gives no {'SpectralWidth' if name == 'DwellTime' else name}. Add it to the sidecar."
-        )
+        raise InputError(f"it gives no {'SpectralWidth' if name == 'DwellTime' else name}. Add it to the sidecar.")
     return value
 
 
@@ -147,9 +141,7 @@ def _require_supported(header: Fields, sidecar: Fields) -> None:
             raise InputError(f"its nucleus is {str(nucleus)[:20]}, and only 1H spectra are supported.")
         target = str(_unwrapped(fields.get("EditTarget")) or "GABA")
         if re.sub(r"\W", "", target).upper() not in ("GABA", "NA"):
-            raise InputError(
-                f"it is edited for {target[:40]}, which is not supported. Only editing for GABA is."
-            )
+            raise InputError(f"it is edited for {target[:40]}, which is not supported. Only editing for GABA is.")
 
 
 def _sequence(header: Fields, sidecar: Fields, edited: bool, echo_s: float, flags: list[Flag]) -> str:
@@ -182,8 +174,7 @@ def _edit_pulses(fields: Fields) -> list[tuple[list[float], float | None]]:
         if isinstance(pulse, dict):
             offsets = pulse.get("PulseOffset", pulse.get("FrequencyOffset"))
             numbers = [
-                _number("EditPulse offset", ppm)
-                for ppm in (offsets if isinstance(offsets, list) else [offsets])
+                _number("EditPulse offset", ppm) for ppm in (offsets if isinstance(offsets, list) else [offsets])
             ]
             duration = _number("PulseDuration", pulse.get("PulseDuration"))
             # BIDS counts this in ms and NIfTI-MRS in s.
@@ -209,9 +200,7 @@ def _with_editing(acquisition: Acquisition, pulses: list[tuple[list[float], floa
     on = [ppm for ppm in positions if _GABA_EDIT_PPM[0] < ppm <= _GABA_EDIT_PPM[1]]
     if len(on) != 1 or len(positions) > 2:
         listed = ", ".join(f"{ppm:g}" for offsets, _ in pulses for ppm in offsets)
-        raise InputError(
-            f"its editing pulses are at {listed} ppm. Only GABA editing, ON at 1.9 ppm, is supported."
-        )
+        raise InputError(f"its editing pulses are at {listed} ppm. Only GABA editing, ON at 1.9 ppm, is supported.")
     off_ppm = next((ppm for ppm in positions if ppm != on[0]), acquisition.edit_off_ppm)
     if _MM_SUPPRESSION_PPM[0] <= off_ppm <= _MM_SUPPRESSION_PPM[1]:
         raise InputError(
@@ -219,6 +208,4 @@ def _with_editing(acquisition: Acquisition, pulses: list[tuple[list[float], floa
         )
     duration_s = next((duration for _, duration in pulses if duration), acquisition.edit_pulse_s)
     longest_s = acquisition.echo_time_s / 2 - 0.01
-    return replace(
-        acquisition, edit_on_ppm=on[0], edit_off_ppm=off_ppm, edit_pulse_s=min(duration_s, longest_s)
-    )
+    return replace(acquisition, edit_on_ppm=on[0], edit_off_ppm=off_ppm, edit_pulse_s=min(duration_s, longest_s))

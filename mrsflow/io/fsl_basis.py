@@ -19,9 +19,7 @@ def read_fsl_basis(folder: Path) -> Basis:
     names, fids, dwells_s, frequencies_mhz = zip(*map(_read_entry, paths), strict=True)
     for path, dwell_s, mhz in zip(paths, dwells_s, frequencies_mhz, strict=True):
         if not np.allclose([dwell_s, mhz], [dwells_s[0], frequencies_mhz[0]], rtol=1e-3, atol=0):
-            raise InputError(
-                f"{path.name} and {paths[0].name} differ in dwell time or field; they must share both."
-            )
+            raise InputError(f"{path.name} and {paths[0].name} differ in dwell time or field; they must share both.")
     points = max(map(len, fids))
     padded = np.array([np.pad(fid, (0, points - len(fid))) for fid in fids])
     return Basis(names, padded[:, None], dwells_s[0], frequencies_mhz[0], folder.name)

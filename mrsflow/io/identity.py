@@ -21,7 +21,5 @@ DESCRIPTIVE_FIELDS = (
 def describe(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The plain values among ``fields`` that describe the scanner and the protocol."""
     values = {name: fields.get(name) for name in DESCRIPTIVE_FIELDS}
-    values = {
-        name: value.get("Value") if isinstance(value, dict) else value for name, value in values.items()
-    }
+    values = {name: value.get("Value") if isinstance(value, dict) else value for name, value in values.items()}
     return {name: value for name, value in values.items() if isinstance(value, str | int | float)}

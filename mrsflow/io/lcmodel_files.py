@@ -44,13 +44,9 @@ def read_lcmodel_basis(path: Path) -> Basis:
         if not name:
             raise InputError(f"{path.name} has an entry without a METABO name.")
         scale = (
-            _number(path, fields, "TRAMP", 1)
-            / _number(path, fields, "CONC", 1)
-            / _number(path, fields, "VOLUME", 1)
+            _number(path, fields, "TRAMP", 1) / _number(path, fields, "CONC", 1) / _number(path, fields, "VOLUME", 1)
         )
-        spectrum = np.roll(
-            _complex_values(path, name, body, points), -int(_number(path, fields, "ISHIFT", 0) % points)
-        )
+        spectrum = np.roll(_complex_values(path, name, body, points), -int(_number(path, fields, "ISHIFT", 0) % points))
         names.append(name)
         fids.append(np.fft.ifft(spectrum) * scale)
     dwell_s, mhz = _number(path, header, "BADELT"), _number(path, header, "HZPPPM", np.nan)
@@ -103,9 +99,7 @@ def write_lcmodel_basis(path: Path, basis: Basis, echo_time_s: float | None = No
 
 
 def write_raw(path: Path, fid: np.ndarray) -> None:
-    write_text(
-        path, " $NMID\n ID = 'scan', FMTDAT = '(2E16.7)', VOLUME = 1., TRAMP = 1.\n $END\n" + _columns(fid)
-    )
+    write_text(path, " $NMID\n ID = 'scan', FMTDAT = '(2E16.7)', VOLUME = 1., TRAMP = 1.\n $END\n" + _columns(fid))
 
 
 def _columns(values: np.ndarray) -> str:

@@ -30,9 +30,7 @@ def merge_sidecars(paths: Sequence[Path]) -> dict[str, Any]:
     return {name: value for path in paths for name, value in read_json(path).items()}
 
 
-def read_scan(
-    path: Path, sidecars: Sequence[Path] = (), references: Mapping[Path, Sequence[Path]] = {}
-) -> Scan:
+def read_scan(path: Path, sidecars: Sequence[Path] = (), references: Mapping[Path, Sequence[Path]] = {}) -> Scan:
     """Read a scan. ``references`` are the candidate water references, best first, each with its sidecars."""
     if path.name.split(".")[0].endswith("_unloc"):
         raise InputError(f"{path.name} is an unlocalised spectrum, which is not supported.")
@@ -59,24 +57,18 @@ def _read(path: Path, sidecar: dict[str, Any], served: Scan | None) -> Scan:
         acquisition, flags = read_acquisition(header, sidecar, file.dwell_s, edit_axis and not served)
         reach_ppm = 0.5 / acquisition.dwell_s / acquisition.frequency_mhz
         if reach_ppm < _NARROWEST_PPM and not served:
-            raise InputError(
-                f"its spectrum ends at {WATER_PPM - reach_ppm:.1f} ppm, short of the metabolites."
-            )
+            raise InputError(f"its spectrum ends at {WATER_PPM - reach_ppm:.1f} ppm, short of the metabolites.")
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error
     data, scale = file.read()
     try:
-        fids, labels, axis_flags = arrange(
-            data, header, acquisition.edited, served.size("coil") if served else None
-        )
+        fids, labels, axis_flags = arrange(data, header, acquisition.edited, served.size("coil") if served else None)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error
     # Zeros that were appended to a FID are not data, and would pass for an absence of noise.
     fids = fids[..., : np.flatnonzero(fids.any((0, 1, 2, 3, 4)))[-1] + 1]
     if fids.shape[-1] < _FEWEST_POINTS:
-        raise InputError(
-            f"{path.name} has {fids.shape[-1]} time points; at least {_FEWEST_POINTS} are needed."
-        )
+        raise InputError(f"{path.name} has {fids.shape[-1]} time points; at least {_FEWEST_POINTS} are needed.")
     if file.affine is None:
         flags.append(
             Flag(
@@ -147,9 +139,7 @@ def _attach_reference(scan: Scan, references: Mapping[Path, Sequence[Path]]) -> 
     scan = scan.flagged(*(replace(flag, message=f"Water reference: {flag.message}") for flag in conflicts))
     strength = _strength(water)
     transients = replace(water.transients, kept=strength > strength.max() / 3)
-    return replace(
-        scan, water=replace(water, transients=transients, description={"File": path.name}, flags=())
-    )
+    return replace(scan, water=replace(water, transients=transients, description={"File": path.name}, flags=()))
 
 
 def _check_same_voxel(path: Path, water: Scan, scan: Scan) -> None:

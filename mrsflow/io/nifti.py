@@ -55,9 +55,7 @@ class MrsFile:
         try:
             data = np.asarray(self.image.dataobj)
         except _DAMAGE as error:
-            raise InputError(
-                f"{self.path.name} is cut short or damaged. Copy or convert it again."
-            ) from error
+            raise InputError(f"{self.path.name} is cut short or damaged. Copy or convert it again.") from error
         extremes = np.array([[part.max(), -part.min()] for part in (data.real, data.imag)], float)
         if not np.isfinite(extremes).all():
             raise InputError(f"{self.path.name} holds NaN or infinite values. Convert it again.")
@@ -78,9 +76,7 @@ def open_mrs(path: Path) -> MrsFile:
         with warnings.catch_warnings(action="ignore"):
             image: Any = nib.load(path, mmap=False)
     except (*_DAMAGE, nib.spatialimages.HeaderDataError) as error:
-        raise InputError(
-            f"{path.name} is not a readable NIfTI file; it may be cut short or damaged."
-        ) from error
+        raise InputError(f"{path.name} is not a readable NIfTI file; it may be cut short or damaged.") from error
     _check_size(path, image.shape, image.get_data_dtype().itemsize)
     if image.get_data_dtype().kind != "c" or len(image.shape) < 4:
         raise InputError(f"{path.name} is not NIfTI-MRS: it needs complex data with time on the fourth axis.")
@@ -104,14 +100,10 @@ def _check_size(path: Path, shape: tuple[int, ...], item_bytes: int) -> None:
     if min(shape, default=0) < 1:
         raise InputError(f"{claim}, so it holds no data.")
     if points > MAX_POINTS or max(shape[3:4], default=0) > MAX_TIME_POINTS:
-        raise InputError(
-            f"{claim}, beyond the limit of {MAX_POINTS:,} in all and {MAX_TIME_POINTS:,} in a FID."
-        )
+        raise InputError(f"{claim}, beyond the limit of {MAX_POINTS:,} in all and {MAX_TIME_POINTS:,} in a FID.")
     needed = _WORKING_COPIES * points * item_bytes
     if needed > memory_bytes():
-        raise InputError(
-            f"{claim}, which need {needed / 2**30:.0f} GB of memory: more than this machine allows."
-        )
+        raise InputError(f"{claim}, which need {needed / 2**30:.0f} GB of memory: more than this machine allows.")
     if points * item_bytes > path.stat().st_size * (_DEFLATE_BEST_RATIO if path.suffix == ".gz" else 1):
         raise InputError(f"{claim}, more than the file can hold: it is cut short or damaged.")
 
@@ -168,9 +160,7 @@ def write_scan(path: Path, scan: Scan) -> None:
     image.header["pixdim"][4] = scan.acquisition.dwell_s
     image.header["intent_name"] = b"mrs_v0_9"
     image.header.set_xyzt_units("mm", "sec")
-    image.header.extensions.append(
-        nib.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(plain(fields)).encode())
-    )
+    image.header.extensions.append(nib.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(plain(fields)).encode()))
     write_image(path, image)
 
 

@@ -23,8 +23,7 @@ def recognise_sequence(*names: str) -> str | None:
     Edited sequences are often variants of a plain one, so a name that says editing outranks the order.
     """
     found = [
-        next((sequence for sequence, pattern in _PATTERNS if re.search(pattern, name.lower())), None)
-        for name in names
+        next((sequence for sequence, pattern in _PATTERNS if re.search(pattern, name.lower())), None) for name in names
     ]
     known = [sequence for sequence in found if sequence]
     edited = [sequence for sequence in known if sequence.startswith(("MEGA", "HER"))]

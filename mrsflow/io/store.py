@@ -46,9 +46,7 @@ def restore(path: str | Path) -> Any:
                 return arrays[item["array"]]
             if "dict" in item:
                 return {key: decode(entry) for key, entry in item["dict"].items()}
-            return _own_dataclass(*item["class"])(
-                **{key: decode(entry) for key, entry in item["fields"].items()}
-            )
+            return _own_dataclass(*item["class"])(**{key: decode(entry) for key, entry in item["fields"].items()})
 
         return decode(json.loads(arrays["layout"].tobytes()))
 

@@ -53,9 +53,7 @@ def read_json(path: Path) -> dict[str, Any]:
             f"{path.name} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
         ) from error
     except (RecursionError, ValueError) as error:
-        raise InputError(
-            f"{path.name} is not usable JSON: it is nested or numbered beyond reason."
-        ) from error
+        raise InputError(f"{path.name} is not usable JSON: it is nested or numbered beyond reason.") from error
     if not isinstance(content, dict):
         raise InputError(f"{path.name} must hold a JSON object, in curly braces.")
     return content

@@ -42,22 +42,16 @@ def import_scan(scan: PlannedScan, bids_dir: Path, planned: Collection[Path], ov
         _link_references(converted, scan, folder)
         for other in sorted((bids_dir / folder).glob(f"*_{scan.suffix}.nii.gz")):
             if folder / other.name not in planned and _same(converted.scan, other):
-                raise InputError(
-                    f"The dataset already holds this scan as {other.name}. Rename or remove that."
-                )
+                raise InputError(f"The dataset already holds this scan as {other.name}. Rename or remove that.")
         # The scan comes last: once it is there, so is everything that belongs to it.
-        files = [
-            path for image in (*converted.references, converted.scan) for path in (sidecar_path(image), image)
-        ]
+        files = [path for image in (*converted.references, converted.scan) for path in (sidecar_path(image), image)]
         own_reference = [f"{scan.stem}_mrsref{ending}" for ending in (".json", ".nii.gz")]
         stale = [] if converted.references else [bids_dir / folder / name for name in own_reference]
         moves = {path: bids_dir / folder / path.name for path in files}
         moves = {path: target for path, target in moves.items() if not _same(path, target)}
         in_the_way = [path for path in (*moves.values(), *stale) if path.exists() or path.is_symlink()]
         if in_the_way and not overwrite:
-            raise InputError(
-                f"{in_the_way[-1].name} exists and differs from this import. --overwrite replaces it."
-            )
+            raise InputError(f"{in_the_way[-1].name} exists and differs from this import. --overwrite replaces it.")
         # Otherwise an interruption could leave the old scan beside the new reference.
         for path in reversed(in_the_way):
             path.unlink()

@@ -101,9 +101,7 @@ def _separate_reference(vendor_format: str, files: Sequence[Path], folder: Path,
             raise InputError("It holds no unsuppressed water. Rename or remove it, or correct its role.")
         shift_mm = np.linalg.norm(water.centre_mm - scan.centre_mm)
         if shift_mm > _MAX_VOXEL_SHIFT_MM:
-            raise InputError(
-                f"Its voxel lies {shift_mm:.0f} mm from the scan's. Remove it, or add the right one."
-            )
+            raise InputError(f"Its voxel lies {shift_mm:.0f} mm from the scan's. Remove it, or add the right one.")
     except InputError as error:
         raise InputError(f"The scan's water reference cannot be used. {error}") from error
     return water
@@ -147,9 +145,7 @@ def _write(source: _Image, path: Path) -> Path:
     image.header["pixdim"][4] = source.dwell_s
     image.header["intent_name"] = source.intent
     image.header.set_xyzt_units("mm", "sec")
-    image.header.extensions.append(
-        nib.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(source.header).encode())
-    )
+    image.header.extensions.append(nib.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(source.header).encode()))
     voxel_mm = nib.affines.voxel_sizes(source.affine).tolist()
     write_json(sidecar_path(path), sidecar(source.header, source.fids.shape, voxel_mm))
     with atomic_path(path) as partial:

@@ -97,9 +97,7 @@ def _numbers_or_zero(fields: dict[str, str], names: list[str]) -> tuple[float, .
 
 def _check_size(found: int, expected: int) -> None:
     if found != expected or not found:
-        raise InputError(
-            f"The file holds {found} bytes of data where its header announces {expected}. Copy it again."
-        )
+        raise InputError(f"The file holds {found} bytes of data where its header announces {expected}. Copy it again.")
 
 
 def _read_rda(path: Path) -> Recording:
@@ -145,9 +143,7 @@ def _read_spar(path: Path) -> Recording:
             "This is Philips MRSI, whose voxels spec2nii would take for transients of one voxel. "
             "Convert it to NIfTI-MRS with another tool."
         )
-    geometry = [
-        f"{axis}_{what}" for what in ("off_center", "size", "angulation") for axis in ("ap", "lr", "cc")
-    ]
+    geometry = [f"{axis}_{what}" for what in ("off_center", "size", "angulation") for axis in ("ap", "lr", "cc")]
     frequency_mhz = _number(fields, "synthesizer_frequency") / 1e6
     sdat, water = _beside(path, ".sdat"), None
     if sdat:
@@ -238,18 +234,14 @@ def _read_twix(path: Path) -> Recording | None:
         match = re.search(rf'<Param\w+\."{name}">\s*{{\s*"([^"]*)"', text)
         return match[1] if match else ""
 
-    matrix = _numbers_or_zero(
-        fields, [f"sSpecPara.lFinalMatrixSize{axis}" for axis in ("Read", "Phase", "Slice")]
-    )
+    matrix = _numbers_or_zero(fields, [f"sSpecPara.lFinalMatrixSize{axis}" for axis in ("Read", "Phase", "Slice")])
     geometry = [f"sPosition.d{axis}" for axis in ("Sag", "Cor", "Tra")] + [
         "dThickness",
         "dPhaseFOV",
         "dReadoutFOV",
     ]
     if max(matrix) > 1:
-        raise InputError(
-            "This is MRSI in twix, which spec2nii does not reconstruct. Export it as DICOM or RDA."
-        )
+        raise InputError("This is MRSI in twix, which spec2nii does not reconstruct. Export it as DICOM or RDA.")
     switch = fields.get("sPrepPulses.ucWaterSat")
     number = re.search(r"MID0*([0-9]+)", path.name)
     return Recording(
@@ -297,9 +289,7 @@ def _read_bruker(acqp: Path) -> Recording | None:
     method = folder / "method"
     if not method.is_file():
         raise InputError("The Bruker scan folder has no method file. Copy the whole folder.")
-    entries = re.findall(
-        r"##\$(\w+)=(?:\( [\d, ]+ \)\n)?([^#$]*)", read_text(acqp) + "\n" + read_text(method)
-    )
+    entries = re.findall(r"##\$(\w+)=(?:\( [\d, ]+ \)\n)?([^#$]*)", read_text(acqp) + "\n" + read_text(method))
     fields = {key: value.strip().strip("<>") for key, value in entries}
     dimensions = fields.get("ACQ_dim_desc", "")
     if "Spectroscopic" not in dimensions:

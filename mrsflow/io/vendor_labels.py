@@ -12,9 +12,7 @@ from mrsflow.io.vendor_recording import Recording, words
 ROLES = ("scan", "reference")
 _LABEL = re.compile(r"[A-Za-z0-9]+")
 _STUDY_CODE = re.compile(r"[a-z]{0,4}[0-9]{1,4}")
-_VISIT = re.compile(
-    r"(ses|session|visit|tp|timepoint|day|week|month)[0-9]{1,3}|pre|post|baseline|followup[0-9]?"
-)
+_VISIT = re.compile(r"(ses|session|visit|tp|timepoint|day|week|month)[0-9]{1,3}|pre|post|baseline|followup[0-9]?")
 _NAME_OR_DATE = re.compile(
     r"[\^,]|[0-9]{6}|[0-9]{1,4}[-._][0-9]{1,2}[-._][0-9]{2,4}"
     r"|[A-Z][a-z]+[ ._-]?[A-Z][a-z]+|[A-Z]{3,}[ ._][A-Z]{3,}"
@@ -90,18 +88,13 @@ def _holds_name(text: str, recording: Recording) -> bool:
     # A name with digits is a study's code, which people rightly use as the label.
     parts = set() if re.search(r"\d", name) else {_squash(word) for word in words(name)} - _PLACEHOLDERS
     found = {_squash(word) for word in words(unicodedata.normalize("NFC", text))}
-    return any(
-        (len(part) > 1 and part in found) or (len(part) > 4 and part in _squash(text).lower())
-        for part in parts
-    )
+    return any((len(part) > 1 and part in found) or (len(part) > 4 and part in _squash(text).lower()) for part in parts)
 
 
 def _may_identify(folder: str, recording: Recording) -> bool:
     values = {_squash(value).lower() for value in recording.person} - _PLACEHOLDERS
     telling = (value for value in values if len(value) > 4 and not _STUDY_CODE.fullmatch(value))
-    return bool(_NAME_OR_DATE.search(_unaccented(folder))) or any(
-        value in _squash(folder).lower() for value in telling
-    )
+    return bool(_NAME_OR_DATE.search(_unaccented(folder))) or any(value in _squash(folder).lower() for value in telling)
 
 
 def _unaccented(text: str) -> str:
@@ -141,9 +134,7 @@ class Mapping:
         if path.is_absolute() or ".." in path.parts or not any(item.exists() for item in spellings):
             raise InputError("There is no such folder or file inside SOURCE_DIR.")
         session, acq = row.get("session_id"), row.get("acq")
-        labels = Labels(
-            _label(subject, "sub"), session and _label(session, "ses"), acq and _label(acq, "acq"), role
-        )
+        labels = Labels(_label(subject, "sub"), session and _label(session, "ses"), acq and _label(acq, "acq"), role)
         if self._rows.setdefault(path.parts, labels) != labels:
             raise InputError("It is listed twice, with different labels.")
 

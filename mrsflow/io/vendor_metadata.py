@@ -36,17 +36,13 @@ _DERIVED = {
 }
 
 
-def safe_header(
-    fields: Fields, shape: Sequence[int], dwell_s: float, names: Sequence[str], reference: bool
-) -> Fields:
+def safe_header(fields: Fields, shape: Sequence[int], dwell_s: float, names: Sequence[str], reference: bool) -> Fields:
     """The NIfTI-MRS header extension to write in place of spec2nii's."""
     header: Fields = {"ResonantNucleus": fields["ResonantNucleus"], "SpectralWidth": 1 / dwell_s}
     header |= {name: fields[name] for name in _NUMERIC if _is_numeric(fields.get(name))}
     header |= {name: fields[name] for name in _SCANNER if isinstance(fields.get(name), str) and fields[name]}
     # Zero stands for "does not apply", except as the echo time of pulse-acquire.
-    header |= {
-        name: fields[name] for name in _TIMES if fields.get(name) or (name == "EchoTime" and name in fields)
-    }
+    header |= {name: fields[name] for name in _TIMES if fields.get(name) or (name == "EchoTime" and name in fields)}
     if header.get("InversionTime", 0) > 10:
         # spec2nii leaves it in ms for Siemens DICOM and SPAR files.
         header["InversionTime"] /= 1000
@@ -87,9 +83,7 @@ def _axes(fields: Fields, shape: Sequence[int]) -> Fields:
 
 def _edit_pulses(fields: Fields) -> Fields:
     pulses = {
-        condition: {
-            name: pulse[name] for name in ("PulseOffset", "PulseDuration") if _is_numeric(pulse.get(name))
-        }
+        condition: {name: pulse[name] for name in ("PulseOffset", "PulseDuration") if _is_numeric(pulse.get(name))}
         for condition, pulse in (fields.get("EditPulse") or {}).items()
         if _CONDITION.fullmatch(condition)
     }

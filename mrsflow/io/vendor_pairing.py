@@ -58,8 +58,7 @@ def pair_session(
 def _same_voxel(one: Recording, other: Recording) -> bool:
     """Also the same visit, nucleus and format, since formats scale their data differently."""
     return (
-        (one.format, one.suffix, one.study, one.person)
-        == (other.format, other.suffix, other.study, other.person)
+        (one.format, one.suffix, one.study, one.person) == (other.format, other.suffix, other.study, other.person)
         and abs((one.frequency_mhz or 0) - (other.frequency_mhz or 0)) < 0.01
         and len(one.voxel) == len(other.voxel)
         and all(abs(a - b) <= _VOXEL_TOLERANCE for a, b in zip(one.voxel, other.voxel, strict=True))
@@ -106,9 +105,7 @@ def _stands_out(recording: Recording, siblings: Sequence[Recording]) -> bool:
     if water is None or water.dominance < UNSUPPRESSED_ABOVE or not others:
         return False
     heights = [item.water.height for item in others if item.water]
-    at_same_te = [
-        item.water.height for item in others if item.water and item.echo_time_ms == recording.echo_time_ms
-    ]
+    at_same_te = [item.water.height for item in others if item.water and item.echo_time_ms == recording.echo_time_ms]
     return water.height > 10 * min(heights) and water.height > max(at_same_te, default=0) / 2
 
 

@@ -44,9 +44,7 @@ def plan_sourcedata(bids_dir: Path, participants: Sequence[str] | None = None) -
     """Plan the files under ``sourcedata/sub-*/[ses-*/]``. Labels may come with or without ``sub-``."""
     root = bids_dir.absolute() / "sourcedata"
     wanted = {f"sub-{label.removeprefix('sub-')}" for label in participants or ()}
-    folders = [
-        path for path in sorted(root.glob("sub-*")) if path.is_dir() and (not wanted or path.name in wanted)
-    ]
+    folders = [path for path in sorted(root.glob("sub-*")) if path.is_dir() and (not wanted or path.name in wanted)]
     return _plan(survey_folders(*folders), lambda found: stated_labels(found.path.relative_to(root)))
 
 

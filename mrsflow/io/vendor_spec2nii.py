@@ -112,9 +112,7 @@ def run_spec2nii(vendor_format: str, sources: Sequence[Path], scratch: Path) -> 
 def sort_outputs(outputs: Sequence[Path]) -> tuple[Path, dict[str, Path]]:
     """The one scan among spec2nii's files, and the water references by label, the preferred first."""
     endings = {path.name.removeprefix(_BASE).removesuffix(".nii.gz"): path for path in outputs}
-    references = {
-        label: endings.pop(ending) for ending, label in _REFERENCE_LABELS.items() if ending in endings
-    }
+    references = {label: endings.pop(ending) for ending, label in _REFERENCE_LABELS.items() if ending in endings}
     scans = [path for ending, path in endings.items() if not _NOT_A_SCAN.fullmatch(ending)]
     if len(scans) != 1:
         raise InputError(

@@ -51,9 +51,7 @@ def survey_folders(*folders: Path) -> Survey:
 
 def _walk(top: Path, survey: Survey) -> Iterator[Path]:
     def unreadable(error: OSError) -> None:
-        survey.unplanned.append(
-            Unplanned(Path(error.filename), f"The folder cannot be read: {error.strerror}.")
-        )
+        survey.unplanned.append(Unplanned(Path(error.filename), f"The folder cannot be read: {error.strerror}."))
 
     for name, folders, files in os.walk(top, onerror=unreadable, followlinks=True):
         folder = Path(name)

@@ -50,9 +50,7 @@ def open_weights(path: Path) -> Weights:
     except (OSError, SafetensorError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"{path.name} is not a .safetensors file written by mrsflow-train.") from error
     if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path.name} has weights format {version}, from a newer mrsflow. Upgrade to use it."
-        )
+        raise InputError(f"{path.name} has weights format {version}, from a newer mrsflow. Upgrade to use it.")
     return Weights(path, card)
 
 

@@ -106,9 +106,7 @@ def _without_correction(scan: Scan) -> Scan:
         off, on = (fids.mean(0) for fids in _by_condition(scan))
         if np.cos(offset_of_on(off, on, scan.acquisition)[1]) < 0:
             turned = _with_offsets(scan, np.zeros(scan.size("transient")), np.pi * scan.transients.of(ON))
-            return turned.did(
-                STEP, "None, by --fpc none, except that ON was turned by 180 degrees to match OFF."
-            )
+            return turned.did(STEP, "None, by --fpc none, except that ON was turned by 180 degrees to match OFF.")
     return scan.skipped(STEP, "Switched off by --fpc none.")
 
 
@@ -150,6 +148,4 @@ def _picture(scan: Scan) -> np.ndarray:
     time = scan.time_s[: int(0.3 / scan.acquisition.dwell_s)] * scan.acquisition.frequency_mhz
     window = (1 - np.exp(-((time / 1.2) ** 2))) * spectra.voigt(time, 0.02, 0)
     fids = scan.fids[0, 0, 0, rows[:: -(-len(rows) // _PICTURE_ROWS)], 0, : len(time)] * window
-    return np.abs(
-        spectra.sample_spectrum(fids, scan.acquisition.dwell_s, scan.acquisition.frequency_mhz, _PICTURE_PPM)
-    )
+    return np.abs(spectra.sample_spectrum(fids, scan.acquisition.dwell_s, scan.acquisition.frequency_mhz, _PICTURE_PPM))

@@ -30,34 +30,24 @@ def reject_spoiled(scan: Scan) -> Scan:
         size = (values[rows] @ typical.conj()).real
         kept[rows] = ~(_excess(distance, 0.08) > _OUTLIER_SDS) & ~(np.abs(_excess(size, 0.05)) > _OUTLIER_SDS)
     spoiled, before = int((scan.transients.kept & ~kept).sum()), int(scan.transients.kept.sum())
-    text = (
-        f"{spoiled} of {before} transients differed from the rest, as after a movement, and were set aside."
-    )
+    text = f"{spoiled} of {before} transients differed from the rest, as after a movement, and were set aside."
     if spoiled:
         scan = scan.flagged(Flag("spoiled_transients", text, "warn" if spoiled > 0.2 * before else "info"))
     judged_scan = replace(scan, transients=replace(scan.transients, kept=kept))
-    return (
-        judged_scan.did(_REJECTION, text)
-        if spoiled
-        else scan.skipped(_REJECTION, "No transient was spoiled.")
-    )
+    return judged_scan.did(_REJECTION, text) if spoiled else scan.skipped(_REJECTION, "No transient was spoiled.")
 
 
 def _excess(values: np.ndarray, least_relative_sd: float) -> np.ndarray:
     """Distance from the median in robust SDs. The floor keeps very clean scans from losing good transients."""
     middle = np.median(values)
-    return (values - middle) / max(
-        1.4826 * np.median(np.abs(values - middle)), least_relative_sd * abs(middle), 1e-30
-    )
+    return (values - middle) / max(1.4826 * np.median(np.abs(values - middle)), least_relative_sd * abs(middle), 1e-30)
 
 
 def average(scan: Scan) -> Scan:
     """One FID for each condition, and one for the water reference."""
     voxels = scan.voxels
     means = np.stack([voxels[:, scan.transients.of(condition)].mean(1) for condition in scan.conditions], 1)
-    averaged = replace(
-        scan.with_voxels(means), averaged=True, water=scan.water and _average_water(scan.water)
-    )
+    averaged = replace(scan.with_voxels(means), averaged=True, water=scan.water and _average_water(scan.water))
     if scan.size("transient") == len(scan.conditions):
         return averaged.skipped(_AVERAGING, "There is one transient, or they were averaged on the scanner.")
     counts = [f"{scan.transients.of(name).sum()} {name}".removesuffix(" n/a") for name in scan.conditions]
@@ -67,8 +57,6 @@ def average(scan: Scan) -> Scan:
 def _average_water(water: Scan) -> Scan:
     fids, acquisition = water.voxels[0, water.transients.kept], water.acquisition
     if len(fids) > 1:
-        frequency_hz, phase_rad = register(
-            fids, fids[0], acquisition.dwell_s, 0.3 * acquisition.frequency_mhz
-        )
+        frequency_hz, phase_rad = register(fids, fids[0], acquisition.dwell_s, 0.3 * acquisition.frequency_mhz)
         fids = spectra.offset(fids, acquisition.dwell_s, -frequency_hz, -phase_rad)
     return replace(water.with_voxels(fids.mean(0)[None, None]), averaged=True)

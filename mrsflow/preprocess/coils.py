@@ -58,9 +58,7 @@ def _whitening(rows: np.ndarray, scan: Scan) -> np.ndarray:
     ppm = spectra.ppm_axis(len(window), scan.acquisition.dwell_s, scan.acquisition.frequency_mhz)
     quiet = ~spectra.within(ppm, 0.8, 5.4)
     samples = (
-        spectra.to_spectrum(rows[..., -len(window) :] * window)[..., quiet]
-        .swapaxes(0, 1)
-        .reshape(rows.shape[1], -1)
+        spectra.to_spectrum(rows[..., -len(window) :] * window)[..., quiet].swapaxes(0, 1).reshape(rows.shape[1], -1)
     )
     covariance = samples @ samples.conj().T
     # Few samples overstate the correlations, so those are shrunk by the share that is chance.

@@ -21,12 +21,8 @@ def correct_eddy_currents(scan: Scan) -> Scan:
     corrections = [spectra.phasor(-sign * phase_rad) for sign in signs]
     explained = [locate(dry * correction, scan.acquisition).explained for correction in corrections]
     if max(explained) < (1 - _TOLERATED_LOSS) * uncorrected.explained:
-        return scan.skipped(
-            _STEP, "It made the peaks less sharp; the scanner may have corrected the scan already."
-        )
-    detail = (
-        f"The water reference's phase was removed; it varies by {np.degrees(np.ptp(phase_rad)):.0f} degrees."
-    )
+        return scan.skipped(_STEP, "It made the peaks less sharp; the scanner may have corrected the scan already.")
+    detail = f"The water reference's phase was removed; it varies by {np.degrees(np.ptp(phase_rad)):.0f} degrees."
     return scan.with_voxels(scan.voxels * corrections[int(np.argmax(explained))]).did(_STEP, detail)
 
 
@@ -34,9 +30,7 @@ def _phase_course(water: Scan) -> tuple[np.ndarray, np.ndarray]:
     """Times and phases, for as long as water stands clear of noise, without its constant frequency."""
     fid = water.voxels[0, 0]
     size = np.abs(fid)
-    noise = spectra.noise_sd(fid, water.acquisition.dwell_s, water.acquisition.frequency_mhz) / np.sqrt(
-        len(fid)
-    )
+    noise = spectra.noise_sd(fid, water.acquisition.dwell_s, water.acquisition.frequency_mhz) / np.sqrt(len(fid))
     faint = (size < max(0.02 * size.max(), 8 * noise)) & (np.arange(len(fid)) > max(size.argmax(), 4))
     end = faint.argmax() if faint.any() else len(fid)
     time_s, phase_rad = water.time_s[:end], np.unwrap(np.angle(fid[:end]).astype(float))

@@ -21,8 +21,7 @@ def label_conditions(scan: Scan, edit_pattern: Sequence[str] = ()) -> Scan:
     stated = np.array(scan.transients.condition) == ON
     declared = scan.acquisition.edited or stated.any()
     could_be = (
-        scan.acquisition.sequence == "PRESS"
-        and _GABA_ECHO_S[0] <= scan.acquisition.echo_time_s <= _GABA_ECHO_S[1]
+        scan.acquisition.sequence == "PRESS" and _GABA_ECHO_S[0] <= scan.acquisition.echo_time_s <= _GABA_ECHO_S[1]
     )
     kept = scan.transients.kept
     if not declared and not (could_be and kept.sum() > 1):
@@ -48,9 +47,7 @@ def label_conditions(scan: Scan, edit_pattern: Sequence[str] = ()) -> Scan:
         return _labelled(scan, ~stated, "edit_labels_swapped", text, "info")
     if saturates(found):
         start = " ".join(np.where(found[:8], ON, OFF))
-        text = (
-            f"ON and OFF were told apart by the saturation of NAA; the transients begin {start}. {_OVERRIDE}"
-        )
+        text = f"ON and OFF were told apart by the saturation of NAA; the transients begin {start}. {_OVERRIDE}"
         return _labelled(scan, found, "edit_labels_inferred", text, "info" if declared else "warn")
     raise InputError(
         "The scan is edited, but NAA is not saturated in half of its transients, as GABA editing would leave it. "
@@ -77,9 +74,7 @@ def _labelled(scan: Scan, on: np.ndarray, code: str = "", text: str = "", level:
 def _peak_heights(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """Each transient's tallest peak around NAA, and around creatine and choline, wherever drift has put them."""
     height = np.sqrt(sharp_spectra(scan))
-    return height[:, spectra.within(scan.ppm, 1.6, 2.5)].max(1), height[
-        :, spectra.within(scan.ppm, 2.55, 3.65)
-    ].max(1)
+    return height[:, spectra.within(scan.ppm, 1.6, 2.5)].max(1), height[:, spectra.within(scan.ppm, 2.55, 3.65)].max(1)
 
 
 def _is_saturated(naa: np.ndarray, others: np.ndarray, on: np.ndarray) -> bool:

@@ -35,13 +35,9 @@ class _View(NamedTuple):
     onset: np.ndarray
 
 
-def align_by_network(
-    fids: np.ndarray, acquisition: Acquisition, networks: FpcNetworks, refine: bool
-) -> Alignment:
+def align_by_network(fids: np.ndarray, acquisition: Acquisition, networks: FpcNetworks, refine: bool) -> Alignment:
     signals = band_signal(fids, acquisition.dwell_s, acquisition.frequency_mhz)
-    noise_sd = spectra.noise_sd(
-        fids[:: max(len(fids) // 8, 1)], acquisition.dwell_s, acquisition.frequency_mhz
-    ).mean()
+    noise_sd = spectra.noise_sd(fids[:: max(len(fids) // 8, 1)], acquisition.dwell_s, acquisition.frequency_mhz).mean()
     # The variance of one sample of a band signal, in its real part.
     variance = noise_sd**2 / (fids.shape[1] * acquisition.dwell_s * acquisition.frequency_mhz * SPAN_PPM)
     offsets = networks.offsets(signals, on_water=False)
@@ -49,15 +45,11 @@ def align_by_network(
     if refine:
         for _ in range(2):
             offsets = _refined(signals, offsets, view, variance)
-    simpler = (
-        {"no correction, as none did better": (np.zeros(len(fids)), np.zeros(len(fids)))} if refine else {}
-    )
+    simpler = {"no correction, as none did better": (np.zeros(len(fids)), np.zeros(len(fids)))} if refine else {}
     if has_water:
         on_water = networks.offsets(signals, on_water=True)
         water_view = _View(spectra.soft_band(GRID_PPM, *_WATER_PPM), np.ones(POINTS, np.float32))
-        simpler["the residual water"] = (
-            _refined(signals, on_water, water_view, variance) if refine else on_water
-        )
+        simpler["the residual water"] = _refined(signals, on_water, water_view, variance) if refine else on_water
     (shift_ppm, phase_rad), basis = _simplest_that_fits(signals, offsets, simpler, view, variance)
     return Alignment(shift_ppm * acquisition.frequency_mhz, phase_rad, basis)
 
@@ -116,9 +108,7 @@ def _simplest_that_fits(
         # The two sets of offsets count from different origins.
         shift_ppm = shift_ppm + np.median(own[0] - shift_ppm)
         phase_rad = phase_rad + np.angle(np.exp(1j * (own[1] - phase_rad)).sum())
-        loss = (
-            match - (_undone(signals, (shift_ppm, phase_rad)) * templates.conj()).real.sum(1)
-        ) * to_chi_squared
+        loss = (match - (_undone(signals, (shift_ppm, phase_rad)) * templates.conj()).real.sum(1)) * to_chi_squared
         misfits = loss > _CLEAR_MISFIT
         if misfits.mean() <= 0.1 and loss[~misfits].mean() < allowed:
             allowed, basis = loss[~misfits].mean(), name

@@ -34,9 +34,7 @@ def band_signal(fids: np.ndarray, dwell_s: float, frequency_mhz: float) -> np.nd
 
 
 def _perceptron(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Linear(inputs, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU(), nn.Linear(256, outputs)
-    )
+    return nn.Sequential(nn.Linear(inputs, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU(), nn.Linear(256, outputs))
 
 
 class FpcNetworks(nn.Module):
@@ -74,9 +72,7 @@ class FpcNetworks(nn.Module):
 
     def shift_ppm(self, scores: Tensor, around: Tensor) -> Tensor:
         """The offset between the candidates, from the scores near bin ``around``."""
-        near = (around[:, None] + torch.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, device=scores.device)).clamp(
-            0, _BINS - 1
-        )
+        near = (around[:, None] + torch.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, device=scores.device)).clamp(0, _BINS - 1)
         return (scores.gather(1, near).softmax(1) * self.bins_ppm[near]).sum(1)
 
     def phase_vector(self, view: Tensor) -> Tensor:
@@ -120,9 +116,7 @@ def load_networks(weights: Weights, device: str = "cpu") -> FpcNetworks:
 def _load(path: Path, _modified_ns: int, device: str) -> FpcNetworks:
     networks = FpcNetworks()
     try:
-        networks.load_state_dict(
-            {name: torch.tensor(value) for name, value in open_weights(path).arrays().items()}
-        )
+        networks.load_state_dict({name: torch.tensor(value) for name, value in open_weights(path).arrays().items()})
     except RuntimeError as error:
         raise InputError(f"{path.name} does not hold the layers of the DL-FPC networks.") from error
     return networks.to(device).eval()

@@ -64,9 +64,7 @@ def locate(fid: np.ndarray, acquisition: Acquisition) -> Location:
     for width_ppm in _WIDTHS_PPM:
         shaped = templates * (weight * spectra.voigt(time_s, 0.7 * width_ppm * mhz, 0.5 * width_ppm * mhz))
         shaped /= np.maximum(np.linalg.norm(shaped, axis=1, keepdims=True), 1e-30)
-        overlaps = spectra.to_spectrum(
-            (shaped.conj() * fid[:points] * weight / scale).astype(np.complex64), size
-        )
+        overlaps = spectra.to_spectrum((shaped.conj() * fid[:points] * weight / scale).astype(np.complex64), size)
         overlaps = overlaps[:, reachable]
         gram = (shaped.conj() @ shaped.T).real
         energy = _nonnegative_energy(gram, (overlaps[:, :, None] * _PHASES.conj()).real)

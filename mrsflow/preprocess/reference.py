@@ -17,16 +17,11 @@ def remove_water(scan: Scan) -> Scan:
     """Subtract the HSVD lines near water. ``maps`` keeps water's size and its position, for quality control."""
     acquisition, fids = scan.acquisition, scan.voxels[0]
     lines = [decompose(fid, acquisition) for fid in fids]
-    moved_ppm = (
-        -locate(without_water(fids[0], lines[0], acquisition), acquisition).shift_hz
-        / acquisition.frequency_mhz
-    )
+    moved_ppm = -locate(without_water(fids[0], lines[0], acquisition), acquisition).shift_hz / acquisition.frequency_mhz
     water = np.array([found.between(*np.add(WATER_BAND_PPM, moved_ppm)) for found in lines])
     height = np.abs(spectra.to_spectrum(water[0]))
     facts = {"water_height": height.max(), "water_ppm": scan.ppm[height.argmax()] - moved_ppm}
-    scan = replace(
-        scan, maps=scan.maps | {name: np.full(scan.mask.shape, value) for name, value in facts.items()}
-    )
+    scan = replace(scan, maps=scan.maps | {name: np.full(scan.mask.shape, value) for name, value in facts.items()})
     detail = "HSVD lines between {:g} and {:g} ppm were subtracted.".format(*WATER_BAND_PPM)
     return scan.with_voxels((fids - water)[None]).did("Nuisance peak removal", detail)
 

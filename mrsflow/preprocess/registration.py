@@ -26,9 +26,7 @@ def register(signals: np.ndarray, templates: np.ndarray, step: float, reach: flo
     for _ in range(3):
         value, slope, bend = (spectra.offset(products, step, -frequency) @ moments).T.astype(complex)
         rise, curvature = (value.conj() * slope).real, np.abs(slope) ** 2 + (value.conj() * bend).real
-        move = np.divide(-rise, curvature, out=np.zeros_like(rise), where=curvature < 0).clip(
-            -grid[1], grid[1]
-        )
+        move = np.divide(-rise, curvature, out=np.zeros_like(rise), where=curvature < 0).clip(-grid[1], grid[1])
         frequency = frequency + move
     return frequency, np.angle(value + slope * move)
 

@@ -25,12 +25,8 @@ def offset_of_on(off: np.ndarray, on: np.ndarray, acquisition: Acquisition) -> t
     basis = simulate_basis(acquisition, len(off))
     time_s, window = basis.time_s, spectra.voigt(basis.time_s, 0.015 * mhz, 0.015 * mhz)
     soft_start = 1 - np.exp(-((time_s * mhz / 2) ** 2))
-    template = spectra.to_fid(
-        spectra.to_spectrum(off * soft_start) * spectra.soft_band(basis.ppm, 2.95, 3.9, 0.1)
-    )
-    (frequency_hz,), (phase_rad,) = register(
-        (on * soft_start)[None], template * window**2, dwell_s, 0.45 * mhz
-    )
+    template = spectra.to_fid(spectra.to_spectrum(off * soft_start) * spectra.soft_band(basis.ppm, 2.95, 3.9, 0.1))
+    (frequency_hz,), (phase_rad,) = register((on * soft_start)[None], template * window**2, dwell_s, 0.45 * mhz)
     on = spectra.offset(on, dwell_s, -frequency_hz, -phase_rad)
     on = on - decompose(on, acquisition).between(*WATER_BAND_PPM)
 
@@ -46,7 +42,6 @@ def offset_of_on(off: np.ndarray, on: np.ndarray, acquisition: Acquisition) -> t
         design = np.ascontiguousarray([*columns, *floor, *(1j * floor)]).view(float)
         design_size = np.linalg.norm(design, axis=1).clip(1e-30)
         found += (
-            np.linalg.lstsq(design.T / design_size, np.ascontiguousarray(difference).view(float))[0]
-            / design_size
+            np.linalg.lstsq(design.T / design_size, np.ascontiguousarray(difference).view(float))[0] / design_size
         )[:2]
     return float(frequency_hz + found[0]), float(phase_rad + found[1])

@@ -31,9 +31,7 @@ def decompose(fid: np.ndarray, acquisition: Acquisition) -> Lines:
     used = fid[1 : max(int(_LONGEST_S / acquisition.dwell_s), 256)].astype(complex)
     vectors, strengths = _leading_vectors(used, min(_RANK, len(used) // 8))
     # Sinusoids fitted to noise come in huge cancelling pairs, of which one might be taken for water.
-    noise = spectra.noise_sd(fid, acquisition.dwell_s, acquisition.frequency_mhz) * np.sqrt(
-        len(used) / len(fid)
-    )
+    noise = spectra.noise_sd(fid, acquisition.dwell_s, acquisition.frequency_mhz) * np.sqrt(len(used) / len(fid))
     vectors = vectors[:, : max(int((strengths > _ABOVE_NOISE * noise).sum()), 1)]
     poles = linalg.eigvals(linalg.lstsq(vectors[:-1], vectors[1:], lapack_driver="gelsy")[0])
     poles = poles[np.abs(poles) > 0.3]
@@ -42,9 +40,7 @@ def decompose(fid: np.ndarray, acquisition: Acquisition) -> Lines:
     amplitudes = linalg.lstsq(powers[:, 1 : len(used) + 1].T, used, lapack_driver="gelsy")[0]
     hz = np.angle(poles) / (2 * np.pi * acquisition.dwell_s)
     narrow = -np.log(np.abs(poles)) / (np.pi * acquisition.dwell_s) < _WIDEST_PPM * acquisition.frequency_mhz
-    return Lines(
-        spectra.WATER_PPM - hz[narrow] / acquisition.frequency_mhz, (amplitudes[:, None] * powers)[narrow]
-    )
+    return Lines(spectra.WATER_PPM - hz[narrow] / acquisition.frequency_mhz, (amplitudes[:, None] * powers)[narrow])
 
 
 def _leading_vectors(signal: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,9 +54,7 @@ def _leading_vectors(signal: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndar
         return fft.ifft(spectrum * fft.fft(vectors.T, size).conj())[:, :length].T
 
     # Starting from the matrix's own columns makes the result follow a shift or a scaling of the data.
-    lags = np.unique(
-        np.rint(np.linspace(0, 1, rank + 8) ** 2 * 0.6 * columns + np.arange(rank + 8)).astype(int)
-    )
+    lags = np.unique(np.rint(np.linspace(0, 1, rank + 8) ** 2 * 0.6 * columns + np.arange(rank + 8)).astype(int))
     left = linalg.qr(signal[np.arange(rows)[:, None] + lags], mode="economic", check_finite=False)[0]
     right = linalg.qr(correlate(left, columns), mode="economic", check_finite=False)[0]
     vectors, strengths, _ = linalg.svd(correlate(right, rows), full_matrices=False, check_finite=False)

@@ -48,24 +48,18 @@ def fit_lcm(
     )
 
     def shown(values: torch.Tensor) -> np.ndarray:
-        return (
-            _TO_SHOWN[conditions] @ _TO_FITTED[conditions].T @ values.real.cpu().numpy() * unit[:, None, None]
-        )
+        return _TO_SHOWN[conditions] @ _TO_FITTED[conditions].T @ values.real.cpu().numpy() * unit[:, None, None]
 
     baseline = shown(solution.baseline)
     components = {}
     if not scan.is_mrsi:
-        parts = (
-            model.transform(model.component_signals(parameters))[0] * parameters.amplitudes[0, :, None, None]
-        )
+        parts = model.transform(model.component_signals(parameters))[0] * parameters.amplitudes[0, :, None, None]
         components = dict(zip(model.basis.names, shown(parts), strict=True))
     noise = spectra.noise_sd(_TO_SHOWN[conditions] @ scan.voxels, basis.dwell_s, basis.frequency_mhz)
     in_phase = shown(data * model.phase(parameters).conj()[:, None])
     fitted = shown(model.transform(model.signal(parameters))) + baseline
     curves = Curves(_LABELS[conditions], model.ppm, in_phase, fitted, baseline, components, noise)
-    unsettled = Flag(
-        "fit_not_converged", "The fit was still moving when it was stopped. Look at its residual."
-    )
+    unsettled = Flag("fit_not_converged", "The fit was still moving when it was stopped. Look at its residual.")
     flags = () if solution.converged.all() else (unsettled,)
     details = {} if scan.is_mrsi else _details(solution)
     return FitResult("lcm", estimates, curves, model.singlet_width_hz(parameters), details, flags)
@@ -82,9 +76,7 @@ def _fit(scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str) 
     fids = scan.voxels
     mixing = _TO_FITTED[fids.shape[1]]
     basis = _with_signal_in(basis, ppm_range)
-    model = SignalModel(
-        replace(basis, fids=mixing @ basis.fids / np.float32(basis.points**0.5)), ppm_range, device
-    )
+    model = SignalModel(replace(basis, fids=mixing @ basis.fids / np.float32(basis.points**0.5)), ppm_range, device)
     solver = VariableProjection(model, amplitude_priors(basis.names, scan.acquisition))
 
     data = model.transform(torch.as_tensor(mixing @ fids, device=device))

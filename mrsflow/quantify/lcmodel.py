@@ -51,9 +51,7 @@ def write_input(folder: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, 
 
 
 def _given(basis: Basis) -> list[str]:
-    return [
-        name for name in basis.names if name == MEASURED_MM or not (is_broad(name) or name in CORRECTIONS)
-    ]
+    return [name for name in basis.names if name == MEASURED_MM or not (is_broad(name) or name in CORRECTIONS)]
 
 
 def read_result(coord_file: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> FitResult:
@@ -62,9 +60,7 @@ def read_result(coord_file: Path, scan: Scan, basis: Basis, ppm_range: tuple[flo
     found = {frozenset(map(canonical_name, name.split("+"))): name for name in coord.amplitudes}
 
     def estimate(name: str) -> tuple[float, float]:
-        members = {
-            canonical_name(member[:_LONGEST_NAME]) for member in SUMS.get(name, (name,)) if member in given
-        }
+        members = {canonical_name(member[:_LONGEST_NAME]) for member in SUMS.get(name, (name,)) if member in given}
         if row := found.get(frozenset(members)):
             return coord.amplitudes[row], coord.amplitudes[row] * coord.sd_percent[row] / 100 or np.nan
         # LCModel lists some sums only with fewer members, and leaves out entries beyond the fit range.
@@ -85,24 +81,13 @@ def read_result(coord_file: Path, scan: Scan, basis: Basis, ppm_range: tuple[flo
         components,
         np.array([[noise]]),
     )
-    result = FitResult(
-        "lcmodel", Estimates(names, amplitude, sd, covariance), curves, _singlet_width_hz(curves, scan)
-    )
+    result = FitResult("lcmodel", Estimates(names, amplitude, sd, covariance), curves, _singlet_width_hz(curves, scan))
     return replace(result, flags=usable_range(scan, ppm_range)[1])
 
 
 def _singlet_width_hz(curves: Curves, scan: Scan) -> np.ndarray:
-    singlets = [
-        curves.components[name][0] for name in ("NAA", "Cr", "PCr", "GPC", "PCh") if name in curves.components
-    ]
+    singlets = [curves.components[name][0] for name in ("NAA", "Cr", "PCr", "GPC", "PCh") if name in curves.components]
     if not singlets:
         return np.array([np.nan])
-    finer = CubicSpline(np.arange(len(curves.ppm)), max(singlets, key=np.max))(
-        np.arange(0, len(curves.ppm) - 1, 0.125)
-    )
-    return (
-        spectra.peak_width(finer[None])
-        * 0.125
-        * abs(np.diff(curves.ppm).mean())
-        * scan.acquisition.frequency_mhz
-    )
+    finer = CubicSpline(np.arange(len(curves.ppm)), max(singlets, key=np.max))(np.arange(0, len(curves.ppm) - 1, 0.125))
+    return spectra.peak_width(finer[None]) * 0.125 * abs(np.diff(curves.ppm).mean()) * scan.acquisition.frequency_mhz

@@ -31,9 +31,7 @@ def basis_for(scan: Scan, path: Path | None = None) -> Basis:
     if path is None:
         return simulate_basis(acquisition, points)
     if acquisition.edited:
-        text = (
-            f"{path.name} has no ON and OFF spectra, so this edited scan was fitted with a simulated basis."
-        )
+        text = f"{path.name} has no ON and OFF spectra, so this edited scan was fitted with a simulated basis."
         return replace(simulate_basis(acquisition, points), flags=(Flag("basis_not_used", text),))
     return complete_basis(resample_basis(read_basis(path), acquisition, points), acquisition)
 
@@ -43,9 +41,7 @@ def usable_range(scan: Scan, ppm_range: tuple[float, float]) -> tuple[tuple[floa
     low = max(ppm_range[0], float(scan.ppm.min()) + _FILTER_EDGE_PPM)
     high = min(ppm_range[1], float(scan.ppm.max()) - _FILTER_EDGE_PPM)
     if high - low < _NARROWEST_PPM:
-        raise InputError(
-            f"The spectrum covers less than {_NARROWEST_PPM} ppm of the fit range. Change --fit-range."
-        )
+        raise InputError(f"The spectrum covers less than {_NARROWEST_PPM} ppm of the fit range. Change --fit-range.")
     text = f"The spectrum is narrower than the fit range, which was cut to {low:.2f} to {high:.2f} ppm."
     return (low, high), () if (low, high) == tuple(ppm_range) else (Flag("fit_range_cut", text),)
 

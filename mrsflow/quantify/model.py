@@ -42,9 +42,7 @@ class SignalModel:
     The first time point counts half, so that a spectrum rests on zero.
     """
 
-    def __init__(
-        self, basis: Basis, ppm_range: tuple[float, float], device: str | torch.device = "cpu"
-    ) -> None:
+    def __init__(self, basis: Basis, ppm_range: tuple[float, float], device: str | torch.device = "cpu") -> None:
         self.basis = basis
         self.inside = spectra.within(basis.ppm, *ppm_range)
         self.ppm = basis.ppm[self.inside]
@@ -83,9 +81,7 @@ class SignalModel:
 
     def decay(self, shift_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
         """exp(2 pi i f t - pi L t), as a product of coarse and fine steps, which needs few exponentials."""
-        shift, width = (
-            value.float()[..., None, None] for value in torch.broadcast_tensors(shift_hz, lorentz_hz)
-        )
+        shift, width = (value.float()[..., None, None] for value in torch.broadcast_tensors(shift_hz, lorentz_hz))
         size = torch.exp((-math.pi * width * self._steps_s).clamp(_NEGLIGIBLE_LOG, 10))
         angle = 2 * math.pi * shift * self._steps_s
         coarse, fine = torch.complex(size * angle.cos(), size * angle.sin()).unbind(-2)
@@ -106,11 +102,7 @@ class SignalModel:
     def singlet_width_hz(self, parameters: Parameters) -> np.ndarray:
         """Full width at half maximum of a typical component's line."""
         lorentz_hz = parameters.lorentz_hz.median(1, keepdim=True).values
-        line = (
-            (self.decay(torch.zeros_like(lorentz_hz), lorentz_hz)[:, 0] * self.envelope(parameters))
-            .cpu()
-            .numpy()
-        )
+        line = (self.decay(torch.zeros_like(lorentz_hz), lorentz_hz)[:, 0] * self.envelope(parameters)).cpu().numpy()
         points = 8 * self.basis.points
         return spectra.peak_width((spectra.to_spectrum(line, points) - line[:, :1] / 2).real) / (
             points * self.basis.dwell_s

@@ -69,9 +69,7 @@ def load_constants(field_t: float, override: Path | None = None) -> Constants:
     every_time = constants.water | {name: constants.times_of(name) for name in constants.metabolites}
     for name, times in every_time.items():
         if override is not None and times.get("t2_s", 0) > times.get("t1_s", math.inf):
-            raise InputError(
-                f"{override.name} makes the T2 of {name} longer than its T1, which is impossible."
-            )
+            raise InputError(f"{override.name} makes the T2 of {name} longer than its T1, which is impossible.")
     return constants
 
 
@@ -124,16 +122,12 @@ def molal_factors(
 
     known = (fractions >= -1e-6).all(-1) & (np.abs(fractions.sum(-1) - 1) < 0.02)
     usable = known & (fractions[..., 2] <= MAX_CSF_FRACTION)
-    content = np.where(usable[..., None], fractions, np.nan) * [
-        constants.water_content[one] for one in TISSUES
-    ]
+    content = np.where(usable[..., None], fractions, np.nan) * [constants.water_content[one] for one in TISSUES]
     shares = content / content.sum(-1, keepdims=True)
     flips = constants.flip_angle_deg
     water_left = [_signal_left(constants.water[one], water, flips.get("water")) for one in TISSUES]
     metabolite_left = [
-        math.nan
-        if is_broad(name)
-        else _signal_left(constants.times_of(name), acquisition, flips.get("metabolites"))
+        math.nan if is_broad(name) else _signal_left(constants.times_of(name), acquisition, flips.get("metabolites"))
         for name in names
     ]
     per_voxel = PURE_WATER_MMOL_KG * (shares @ water_left) / (1 - shares[..., 2])
@@ -172,9 +166,7 @@ def _obstacles(acquisition: Acquisition, water: Acquisition, constants: Constant
         if scan.repetition_time_s is None:
             reasons.append(f"The {label} has no RepetitionTime; add it to the sidecar.")
         elif not 0 <= scan.echo_time_s + (scan.mixing_time_s or 0) < scan.repetition_time_s < 100:
-            reasons.append(
-                f"The {label}'s RepetitionTime and EchoTime are not possible together, in seconds."
-            )
+            reasons.append(f"The {label}'s RepetitionTime and EchoTime are not possible together, in seconds.")
     needed = [constants.water.get(tissue, {}) for tissue in TISSUES] + [constants.times_of("default")]
     if any(times.keys() != _TIME_LIMITS.keys() for times in needed):
         reasons.append(
@@ -182,9 +174,7 @@ def _obstacles(acquisition: Acquisition, water: Acquisition, constants: Constant
             "those of water in GM, WM and CSF, and the metabolites' default."
         )
     if abs(constants.field_t / acquisition.field_t - 1) > FIELD_TOLERANCE:
-        reasons.append(
-            f"The constants are for {constants.field_t:.1f} T, the scan for {acquisition.field_t:.1f} T."
-        )
+        reasons.append(f"The constants are for {constants.field_t:.1f} T, the scan for {acquisition.field_t:.1f} T.")
     sequences = {acquisition.sequence, water.sequence}
     if len(sequences) > 1 and sequences != {"PRESS", "MEGA-PRESS"}:
         reasons.append(
@@ -209,14 +199,10 @@ def _assumptions(
         "The scan and the water reference cover the same box, with no chemical shift displacement.",
     ]
     if acquisition.sequence == "FID":
-        notes.append(
-            "R = sin(a) (1 - E) / (1 - E cos(a)) exp(-TE / T2), with E = exp(-TR / T1) and flip angle a."
-        )
+        notes.append("R = sin(a) (1 - E) / (1 - E cos(a)) exp(-TE / T2), with E = exp(-TR / T1) and flip angle a.")
         notes.append("T2 stands in for T2* during the delay before the readout, and flip angles are nominal.")
     elif acquisition.sequence == "STEAM":
-        notes.append(
-            "R = (1 - exp(-(TR - TM) / T1)) exp(-TM / T1) exp(-TE / T2); an unknown TM counts as zero."
-        )
+        notes.append("R = (1 - exp(-(TR - TM) / T1)) exp(-TM / T1) exp(-TE / T2); an unknown TM counts as zero.")
     else:
         notes.append("R = (1 - exp(-TR / T1)) exp(-TE / T2), with excitation by 90 degrees.")
     if "GABA+" in names:
@@ -240,8 +226,6 @@ def _assumptions(
         "WaterContent": constants.water_content,
         "WaterRelaxation": constants.water,
         "MetaboliteRelaxation": {name: constants.times_of(name) for name in metabolites},
-        "DefaultRelaxationUsedFor": [
-            name for name in metabolites if _entry_for(name) not in constants.metabolites
-        ],
+        "DefaultRelaxationUsedFor": [name for name in metabolites if _entry_for(name) not in constants.metabolites],
         "Sources": list(constants.sources),
     }

@@ -23,15 +23,11 @@ class Estimates:
     """Each quantity's covariance with total creatine, which a ratio's uncertainty needs."""
 
     @classmethod
-    def from_components(
-        cls, components: Sequence[str], amplitudes: np.ndarray, covariance: np.ndarray
-    ) -> Estimates:
+    def from_components(cls, components: Sequence[str], amplitudes: np.ndarray, covariance: np.ndarray) -> Estimates:
         """From (voxel, component) amplitudes and their (voxel, component, component) covariance."""
         names, matrix = reported_quantities(components)
         spread = matrix @ covariance
-        with_tcr = (
-            spread @ matrix[names.index("tCr")] if "tCr" in names else np.full(spread.shape[:2], np.nan)
-        )
+        with_tcr = spread @ matrix[names.index("tCr")] if "tCr" in names else np.full(spread.shape[:2], np.nan)
         return cls(names, amplitudes @ matrix.T, np.sqrt((spread * matrix).sum(-1).clip(0)), with_tcr)
 
     def ratios_to_tcr(self) -> tuple[np.ndarray, np.ndarray]:

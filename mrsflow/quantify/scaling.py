@@ -87,9 +87,7 @@ def tabulate(
     if scan.water is None or "ratio_water" in missing:
         missing["molal_mmol_kg"] = missing["ratio_water"]
     elif fractions is None:
-        missing["molal_mmol_kg"] = (
-            "There are no tissue fractions, which need a T1w image that holds the voxel."
-        )
+        missing["molal_mmol_kg"] = "There are no tissue fractions, which need a T1w image that holds the voxel."
     else:
         constants = load_constants(scan.acquisition.field_t, relaxation)
         factors, assumptions = molal_factors(

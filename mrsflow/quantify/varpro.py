@@ -109,9 +109,7 @@ class VariableProjection:
             weights = self._reweigh(point, weights, choose_baseline=number > 1)
             point = self._solve(point.theta, point.signals, point.columns, weights, point.free)
             point, hessian, gain = self._descend(point, data, weights, steps, enough)
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(hessian).L)[
-            :, : self._count, : self._count
-        ]
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(hessian).L)[:, : self._count, : self._count]
         parameters = self._parameters(point.theta, point.amplitudes)
         parts = torch.view_as_real(self._residual(point)).transpose(2, 3) @ self._modes
         smooth = (parts * self._absorbed(weights.flexibility)[:, :, None]) @ self._modes.T
@@ -138,9 +136,7 @@ class VariableProjection:
         in_phase = data * self._model.phase(parameters).conj()[:, None]
         return signals, torch.cat([self._model.transform(signals), in_phase[:, None]], 1).to(torch.complex128)
 
-    def _solve(
-        self, theta: Tensor, signals: Tensor, columns: Tensor, weights: _Weights, free: Tensor
-    ) -> _Point:
+    def _solve(self, theta: Tensor, signals: Tensor, columns: Tensor, weights: _Weights, free: Tensor) -> _Point:
         """The best amplitudes for these line parameters, and the cost there."""
         gram = self._weighted(*self._products(columns), weights)
         normal, moment = _steadied(gram[:, :-1, :-1] + weights.prior), gram[:, :-1, -1]
@@ -170,9 +166,7 @@ class VariableProjection:
             trial = self._solve(theta, *self._columns(theta, data), weights, point.free)
             better = going & (trial.cost < point.cost)
             # Where the step gained far less than its linear model promised, the next one is shorter.
-            damping = torch.where(
-                point.cost - trial.cost > 0.3 * gain, damping / 4, (damping * 8).clamp(min=0.01)
-            )
+            damping = torch.where(point.cost - trial.cost > 0.3 * gain, damping / 4, (damping * 8).clamp(min=0.01))
             moved = bool(better.any())
             point = trial if better.all() else _choose(better, trial, point)
         return point, hessian, gain
@@ -187,9 +181,7 @@ class VariableProjection:
         # The phase terms turn the data and not the model, so that the baseline stays in one frame.
         turned, by_all = 1j * point.columns[:, -1:], by_width.sum(1, keepdim=True)
         shared = [turned, turned * model.from_pivot_ppm, -2j * by_all, by_all, by_shape]
-        return self._products(
-            torch.cat([point.columns[:, :-1], *shared, -2j * by_width, by_width, residual], 1)
-        )
+        return self._products(torch.cat([point.columns[:, :-1], *shared, -2j * by_width, by_width, residual], 1))
 
     def _normal_equations(self, point: _Point, gram: Tensor, weights: _Weights) -> tuple[Tensor, Tensor]:
         count, hessian = self._count, gram[..., :-1, :-1].clone()
@@ -222,18 +214,14 @@ class VariableProjection:
             weights = weights._replace(flexibility=self._best_flexibility(point, weights))
         inner, on_modes = self._products(self._residual(point)[:, None])
         absorbed = self._absorbed(weights.flexibility)
-        left = inner[..., 0, 0] - (on_modes[:, :, 0] ** 2 * (absorbed * (2 - absorbed))[:, :, None]).sum(
-            (-1, -2)
-        )
+        left = inner[..., 0, 0] - (on_modes[:, :, 0] ** 2 * (absorbed * (2 - absorbed))[:, :, None]).sum((-1, -2))
         freedom = 2 * (len(self._modes) - absorbed.sum(-1)) - 1.5 * self._count / inner.shape[1]
         # A misfit counts as noise, so it widens the intervals instead of overruling the priors.
         precision = 1 / (left / freedom.clamp(min=1)).clamp(min=0.5)
         sd = (point.amplitudes.clamp(min=0) @ self._scales.T).clamp(min=1e-3)
         surprise = (point.amplitudes @ self._contrasts.T / sd) ** 2
         strength = (_STUDENT_DEGREES + 1) / (_STUDENT_DEGREES + surprise) / sd**2
-        return _Weights(
-            precision, weights.flexibility, self._contrasts.T * strength[:, None] @ self._contrasts
-        )
+        return _Weights(precision, weights.flexibility, self._contrasts.T * strength[:, None] @ self._contrasts)
 
     def _best_flexibility(self, point: _Point, weights: _Weights) -> Tensor:
         """For each condition, the flexibility under which the linearised fit makes the data most probable."""
@@ -245,9 +233,7 @@ class VariableProjection:
             gram = self._weighted(*products, weights._replace(flexibility=candidates))
             hessian, downhill = self._normal_equations(point, gram, weights)
             factor = torch.linalg.cholesky_ex(hessian).L
-            gained = (
-                torch.linalg.solve_triangular(factor, downhill[..., None], upper=False).square().sum((-1, -2))
-            )
+            gained = torch.linalg.solve_triangular(factor, downhill[..., None], upper=False).square().sum((-1, -2))
             volume = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             baseline_volume = 2 * torch.log1p(grid[:, None] ** 4 / self._roughness[2:]).sum(-1, keepdim=True)
             score = (gram[..., -1, -1] - gained + volume + H["bc"] * baseline_volume).nan_to_num(math.inf)
@@ -264,6 +250,4 @@ def _steadied(matrix: Tensor) -> Tensor:
 
 
 def _choose(first: Tensor, one: _Point, other: _Point) -> _Point:
-    return _Point(
-        *(torch.where(first.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(one, other, strict=True))
-    )
+    return _Point(*(torch.where(first.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(one, other, strict=True)))

@@ -39,19 +39,13 @@ def component_figure(curves: Curves) -> Markup:
     parts = {name: curve[-1] for name, curve in curves.components.items() if name not in CORRECTIONS}
     rows = {name: curve for name, curve in parts.items() if not is_broad(name)}
     for label, prefixes in (("MM", ("mm", "mac")), ("Lipids", ("lip",))):
-        rows[label] = sum(
-            (curve for name, curve in parts.items() if name.lower().startswith(prefixes)), 0 * curves.ppm
-        )
+        rows[label] = sum((curve for name, curve in parts.items() if name.lower().startswith(prefixes)), 0 * curves.ppm)
     tallest = max(np.abs(curve).max() for curve in rows.values())
     ranked = sorted(((np.abs(curve).max(), name) for name, curve in rows.items()), reverse=True)
     names = [name for height, name in ranked if height > 0.002 * tallest] or list(rows)
-    traces = [
-        Trace(curves.ppm, rows[name] - place * 0.16 * tallest, BLUE, name) for place, name in enumerate(names)
-    ]
+    traces = [Trace(curves.ppm, rows[name] - place * 0.16 * tallest, BLUE, name) for place, name in enumerate(names)]
     title = "Components" + (f" of {curves.labels[-1]}" if len(curves.labels) > 1 else "")
-    return line_plot(
-        Plot(title, (curves.ppm.max(), curves.ppm.min()), size=(440, 600), labels_beside=True), traces
-    )
+    return line_plot(Plot(title, (curves.ppm.max(), curves.ppm.min()), size=(440, 600), labels_beside=True), traces)
 
 
 def step_figures(scan: Scan) -> list[Markup | None]:

@@ -49,9 +49,7 @@ def write_pages(root: Path, participants: Iterable[str], problems: Sequence[str]
                 for outputs, record in scans
                 if outputs.participant == participant
             ]
-            write_text(
-                root / f"{participant}.html", render("participant.html", participant=participant, scans=own)
-            )
+            write_text(root / f"{participant}.html", render("participant.html", participant=participant, scans=own))
         failed = [
             (outputs, flag["message"])
             for outputs, record in scans

@@ -45,10 +45,7 @@ class Plot(NamedTuple):
 
 
 def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
-    shown = [
-        (trace.x >= min(plot.x_range)) & (trace.x <= max(plot.x_range)) & np.isfinite(trace.y)
-        for trace in traces
-    ]
+    shown = [(trace.x >= min(plot.x_range)) & (trace.x <= max(plot.x_range)) & np.isfinite(trace.y) for trace in traces]
     values = np.concatenate([trace.y[inside] for trace, inside in zip(traces, shown, strict=True)])
     low, high = (values.min(), values.max()) if len(values) and np.ptp(values) > 0 else (-1.0, 1.0)
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
@@ -60,9 +57,7 @@ def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
     if plot.y_label:
         for tick in _ticks(low, high):
             parts.append(
-                Markup('<path class="grid" d="M{} {:.1f}H{}"/>').format(
-                    plot.left, down(tick), plot.size[0] - _RIGHT
-                )
+                Markup('<path class="grid" d="M{} {:.1f}H{}"/>').format(plot.left, down(tick), plot.size[0] - _RIGHT)
             )
             parts.append(_text(plot.left - 6, down(tick) + 4, f"{tick:g}", "end"))
         parts.append(
@@ -79,9 +74,7 @@ def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
             elif trace.label:
                 symbol = {"line": "\u2014", "dots": "\u25cf", "rings": "\u25cb"}[trace.mark]
                 legend.append(
-                    Markup('<span><b style="color:{}">{}</b> {}</span>').format(
-                        trace.colour, symbol, trace.label
-                    )
+                    Markup('<span><b style="color:{}">{}</b> {}</span>').format(trace.colour, symbol, trace.label)
                 )
     return _figure(plot, parts, legend)
 
@@ -90,9 +83,7 @@ def image_plot(plot: Plot, values: np.ndarray, brightest: float) -> Markup:
     """Rows of values over the horizontal axis; larger is darker."""
     shades = (255 * (1 - (values / (brightest or 1)).clip(0, 1))).astype(np.uint8)
     Image.fromarray(shades).save(encoded := io.BytesIO(), "png")
-    image = Markup(
-        '<image x="{}" y="{}" width="{}" height="{}" preserveAspectRatio="none" href="{}"/>'
-    ).format(
+    image = Markup('<image x="{}" y="{}" width="{}" height="{}" preserveAspectRatio="none" href="{}"/>').format(
         plot.left,
         _TOP,
         plot.size[0] - plot.left - _RIGHT,
@@ -122,12 +113,9 @@ def _figure(plot: Plot, parts: list[Markup], legend: list[Markup]) -> Markup:
     floor = height - _BOTTOM
     ticks = _ticks(*sorted(plot.x_range))
     marks = "".join(f"M{position:.1f} {floor}v4" for position in plot.across(ticks))
-    parts.append(
-        Markup('<path class="axis" d="M{} {}H{}{}"/>').format(plot.left, floor, width - _RIGHT, marks)
-    )
+    parts.append(Markup('<path class="axis" d="M{} {}H{}{}"/>').format(plot.left, floor, width - _RIGHT, marks))
     parts += [
-        _text(position, floor + 16, f"{tick:g}")
-        for tick, position in zip(ticks, plot.across(ticks), strict=True)
+        _text(position, floor + 16, f"{tick:g}") for tick, position in zip(ticks, plot.across(ticks), strict=True)
     ]
     parts.append(_text((plot.left + width) / 2, height - 4, plot.x_label))
     return Markup(

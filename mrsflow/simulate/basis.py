@@ -24,19 +24,14 @@ def simulate_basis(acquisition: Acquisition, points: int, centre_ppm: float = sp
     return complete_basis(simulate_metabolites(acquisition, points, centre_ppm), acquisition)
 
 
-def simulate_metabolites(
-    acquisition: Acquisition, points: int, centre_ppm: float = spectra.WATER_PPM
-) -> Basis:
+def simulate_metabolites(acquisition: Acquisition, points: int, centre_ppm: float = spectra.WATER_PPM) -> Basis:
     # Scans from one scanner differ in the last digits of their frequency; they share one simulation.
     protocol = replace(
         acquisition, frequency_mhz=round(acquisition.frequency_mhz, 1), dwell_s=0.0, repetition_time_s=None
     )
     conditions = (OFF, ON) if acquisition.edited else (UNEDITED,)
     fids = [
-        [
-            _render(_lines(name, protocol, condition), acquisition, points, centre_ppm)
-            for condition in conditions
-        ]
+        [_render(_lines(name, protocol, condition), acquisition, points, centre_ppm) for condition in conditions]
         for name in METABOLITES
     ]
     source = f"simulated for {describe_protocol(acquisition)}"

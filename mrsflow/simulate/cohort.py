@@ -33,9 +33,7 @@ def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> di
         write_bids_scan(root, stem, scan)
     write_json(root / "dataset_description.json", {"Name": "Simulated by mrsflow", "BIDSVersion": "1.10.0"})
     participants = sorted({stem.split("_")[0] for stem in recipes})
-    write_table(
-        root / "participants.tsv", ["participant_id"], [{"participant_id": name} for name in participants]
-    )
+    write_table(root / "participants.tsv", ["participant_id"], [{"participant_id": name} for name in participants])
     rows = [
         {"scan": stem, "metabolite": name, "ratio_tcr": truth.ratio(name)}
         for stem, truth in truths.items()

@@ -62,9 +62,7 @@ def broad_signal(
     ppm, protons, spread_ppm, t2_s = (np.array(column)[:, None] for column in zip(*lines, strict=True))
     fading = _surviving(t2_s, acquisition)
     hz = (centre_ppm - ppm) * acquisition.frequency_mhz
-    decay = spectra.voigt(
-        time_s, 1 / (np.pi * _t2_at_field(t2_s, acquisition)), spread_ppm * acquisition.frequency_mhz
-    )
+    decay = spectra.voigt(time_s, 1 / (np.pi * _t2_at_field(t2_s, acquisition)), spread_ppm * acquisition.frequency_mhz)
     if acquisition.sequence == "FID":
         # Nothing refocuses the chemical shift during the delay before the readout.
         turns = (spectra.WATER_PPM - ppm) * acquisition.frequency_mhz * acquisition.echo_time_s

@@ -75,13 +75,9 @@ def simulate_scan(recipe: Recipe, seed: int) -> tuple[Scan, Truth]:
     receive = _Receiver(rng, recipe.coils, noise_sd)
     water = None
     if recipe.reference:
-        water = Scan.single_voxel(
-            receive(np.tile(2 * WATER_MM * line * eddy, (min(count, 2), 1))), acquisition
-        )
+        water = Scan.single_voxel(receive(np.tile(2 * WATER_MM * line * eddy, (min(count, 2), 1))), acquisition)
     labels = (OFF, ON) if acquisition.edited else (UNEDITED,)
-    scan = Scan.single_voxel(
-        receive(signal), acquisition, tuple(labels[index] for index in order), water=water
-    )
+    scan = Scan.single_voxel(receive(signal), acquisition, tuple(labels[index] for index in order), water=water)
     return scan, Truth(totals, clean, frequency_hz, phase_deg)
 
 
@@ -90,9 +86,7 @@ class _Receiver:
 
     def __init__(self, rng: np.random.Generator, coils: int, noise_sd: float) -> None:
         self._rng, self._noise_sd = rng, noise_sd
-        self._mixing = np.eye(coils) + (
-            0.25 / np.sqrt(coils) * complex_noise(rng, (coils, coils)) if coils > 1 else 0
-        )
+        self._mixing = np.eye(coils) + (0.25 / np.sqrt(coils) * complex_noise(rng, (coils, coils)) if coils > 1 else 0)
         direction = complex_noise(rng, (coils,)) if coils > 1 else np.ones(1)
         self._sensitivity = self._mixing @ direction / np.linalg.norm(direction)
 

@@ -73,9 +73,7 @@ class SpinState:
         hamiltonian = np.diag(((WATER_PPM - group.shifts_ppm) * frequency_mhz + group.extra_hz) @ z)
         for first, second in zip(*np.nonzero(np.triu(group.couplings_hz)), strict=True):
             flip = raising[first] @ raising[second].T
-            hamiltonian += group.couplings_hz[first, second] * (
-                np.diag(z[first] * z[second]) + (flip + flip.T) / 2
-            )
+            hamiltonian += group.couplings_hz[first, second] * (np.diag(z[first] * z[second]) + (flip + flip.T) / 2)
         self._total_z = z.sum(0)
         self._energies_hz = np.zeros(len(hamiltonian))
         self._vectors = np.zeros_like(hamiltonian)

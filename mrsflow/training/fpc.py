@@ -77,9 +77,7 @@ class FpcRecipe:
             scores[view] = {
                 "MedianErrorHzAt3T": round(float(np.median(np.abs(found_ppm - shift_ppm[rows])) * 127.8), 3),
                 "MedianErrorDeg": round(float(np.degrees(np.median(np.abs(turn)))), 2),
-                "MedianErrorOfGuessingZeroHzAt3T": round(
-                    float(np.median(np.abs(shift_ppm[rows])) * 127.8), 1
-                ),
+                "MedianErrorOfGuessingZeroHzAt3T": round(float(np.median(np.abs(shift_ppm[rows])) * 127.8), 1),
                 "Slope": round(float(np.polyfit(shift_ppm[rows], found_ppm, 1)[0]), 3),
             }
         data = f"simulated: {self._protocols} protocols, healthy to tumour-like, SNR 3 to 100; scored on new draws"
@@ -96,9 +94,7 @@ class FpcRecipe:
             return pool[rng.integers(len(pool), size=count)] * factor.astype(np.complex64)[:, None]
 
         on_water = rng.random(count) < _WATER_VIEW_SHARE
-        phase = np.where(
-            rng.random(count) < 0.6, rng.uniform(-np.pi, np.pi, count), rng.normal(0, 0.15, count)
-        )
+        phase = np.where(rng.random(count) < 0.6, rng.uniform(-np.pi, np.pi, count), rng.normal(0, 0.15, count))
         turn = spectra.phasor(phase)
         water = np.where(on_water, np.abs(sizes(2, 100)) * turn, sizes(0.1, 300, 0.7))
         signals = pick(brains, np.where(on_water, sizes(1, 1), turn))
@@ -145,9 +141,7 @@ def _waters(rng: np.random.Generator, count: int) -> np.ndarray:
 def _lipids(rng: np.random.Generator, count: int) -> np.ndarray:
     """Lipid from outside the voxel, which comes at any phase and not quite at 1.3 ppm."""
     line = spectra.voigt(TIME, rng.uniform(0.04, 0.15, (count, 1)), rng.uniform(0.05, 0.25, (count, 1)))
-    return _unit_height(
-        line * spectra.phasor(2 * np.pi * (CENTRE_PPM - rng.uniform(0.9, 1.7, (count, 1))) * TIME)
-    )
+    return _unit_height(line * spectra.phasor(2 * np.pi * (CENTRE_PPM - rng.uniform(0.9, 1.7, (count, 1))) * TIME))
 
 
 def _unit_height(signals: np.ndarray) -> np.ndarray:

@@ -48,9 +48,7 @@ class Run:
         return self.out_file.with_suffix(".checkpoint")
 
 
-def train(
-    make_recipe: Callable[[], Recipe], run: Run, report: Callable[[int, float], None]
-) -> dict[str, Any]:
+def train(make_recipe: Callable[[], Recipe], run: Run, report: Callable[[int, float], None]) -> dict[str, Any]:
     """Train, calling ``report(steps done, loss)``, and write the weights. Returns their card."""
     started = saved = time.monotonic()
     torch.manual_seed(run.seed)
@@ -84,9 +82,7 @@ def train(
         "Device": f"{run.device}, {torch.get_num_threads()} thread(s)",
         "MrsflowVersion": __version__,
     }
-    save_weights(
-        run.out_file, {name: value.cpu().numpy() for name, value in network.state_dict().items()}, card
-    )
+    save_weights(run.out_file, {name: value.cpu().numpy() for name, value in network.state_dict().items()}, card)
     run.checkpoint.unlink(missing_ok=True)
     return card
 
