@@ -1,0 +1,1 @@
+"""B0-map patching: the lineshape that a field map predicts, and spectra generated from maps."""
