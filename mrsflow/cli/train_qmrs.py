@@ -1,0 +1,98 @@
+"""mrsflow-train qmrs: pre-train Q-MRS, or adapt it to the scans in a derivatives folder."""
+
+import argparse
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrsflow.cli.common import add_flag, positive, progress
+from mrsflow.cli.train_common import add_network, run_recipe
+from mrsflow.errors import InputError
+
+if TYPE_CHECKING:
+    from mrsflow.io.weights import Weights
+    from mrsflow.training.trainer import Recipe
+
+PRETRAINING_STEPS, FINE_TUNING_STEPS = 30_000, 2_000
+_RANGE_STEPS_A_SCAN, _RANGE_STEPS = 15, (200, 1_500)
+
+
+def add_command(networks: argparse._SubParsersAction) -> None:
+    parser = add_network(networks, "qmrs", "the network for GABA-edited spectra", _train, PRETRAINING_STEPS)
+    steps = next(action for action in parser._actions if action.dest == "steps")
+    steps.default = None
+    steps.help = f"batches (default: {PRETRAINING_STEPS}; with --derivatives, {FINE_TUNING_STEPS} of fine-tuning)"
+    add_flag(parser, "--derivatives", type=Path, metavar="DIR", help="fine-tune on the scans in this output folder")
+    start = parser.add_mutually_exclusive_group()
+    add_flag(start, "--weights", type=Path, metavar="FILE", help="fine-tune these, and not the shipped weights")
+    add_flag(
+        start,
+        "--pretrain",
+        type=positive(int),
+        nargs="?",
+        const=PRETRAINING_STEPS,
+        metavar="STEPS",
+        help="first pre-train a new network on the ranges of the scans (default: %(const)s steps)",
+    )
+    add_flag(start, "--paper-ranges", action="store_true", help="pre-train on the paper's ranges, for comparison only")
+
+
+def _train(options: argparse.Namespace) -> int:
+    if options.derivatives:
+        return _adapt(options)
+    if options.weights or options.pretrain:
+        raise InputError("--weights and --pretrain need --derivatives.")
+    from mrsflow.training.qmrs import Pretraining
+    from mrsflow.training.qmrs_spectra import PAPER, WIDE
+
+    options.steps = options.steps or PRETRAINING_STEPS
+    ranges, flags = (PAPER, "--paper-ranges") if options.paper_ranges else (WIDE, "")
+    return run_recipe(options, lambda: Pretraining(ranges, options.seed, options.steps, options.device), flags)
+
+
+def _adapt(options: argparse.Namespace) -> int:
+    from mrsflow.io.weights import open_weights
+    from mrsflow.quantify.qmrs import one_weights_file
+    from mrsflow.training.qmrs import Pretraining
+    from mrsflow.training.qmrs_cohort import FineTuning, RangeFinding, digest, ranges_around, read_cohort
+    from mrsflow.training.trainer import Run, train
+
+    if options.paper_ranges:
+        raise InputError("--paper-ranges does not go with --derivatives.")
+    if options.weights and open_weights(options.weights).card["Network"] != "qmrs":
+        raise InputError(f"{options.weights.name} does not hold Q-MRS weights.")
+    scans, left_out = read_cohort(options.derivatives)
+    print(f"Learning from {len(scans)} scan(s).", *(f"Left out {text}" for text in left_out), sep="\n")
+    options.steps = options.steps or FINE_TUNING_STEPS
+    stages = options.out_file.with_name(f".{options.out_file.stem}.stages")
+
+    def stage(name: str, make_recipe: "Callable[[], Recipe]", steps: int) -> "Weights":
+        """Run an earlier stage, unless an interrupted call has finished it."""
+        command = f"{name} for cohort {digest(scans)[:12]}, {steps} steps, seed {options.seed}"
+        run = Run(stages / f"{name}.safetensors", steps, options.seed, command, options.device)
+        if not run.out_file.exists() or open_weights(run.out_file).card["Command"] != command:
+            stages.mkdir(exist_ok=True)
+            with progress(name, steps, line_every_s=30) as show:
+                train(make_recipe, run, lambda done, loss: show(done, f"{name}, loss {loss:.4f}"))
+        return open_weights(run.out_file)
+
+    def fine_tuning() -> "Recipe":
+        steps = min(max(_RANGE_STEPS_A_SCAN * len(scans), _RANGE_STEPS[0]), _RANGE_STEPS[1], options.steps)
+        seen = stage("range-finding", lambda: RangeFinding(scans, options.device), steps).card["Seen"]
+        print("The scans span:", *(f"{key} {low:g} to {high:g}" for key, (low, high) in seen.items()), sep="\n  ")
+        if options.pretrain:
+            arguments = (ranges_around(seen), options.seed, options.pretrain, options.device)
+            return FineTuning(stage("pre-training", lambda: Pretraining(*arguments), options.pretrain), scans, seen)
+        start = one_weights_file((options.weights,) if options.weights else ())
+        trained = start.card["Ranges"]
+        if beyond := [key for key, (low, high) in seen.items() if low < trained[key][0] or high > trained[key][1]]:
+            print(f"In {', '.join(beyond)} they reach beyond what the network was trained on. Consider --pretrain.")
+        return FineTuning(start, scans, seen)
+
+    flags = f"--derivatives {options.derivatives.resolve().name}"
+    flags += f" --pretrain {options.pretrain}" if options.pretrain else ""
+    flags += f" --weights {options.weights.name}" if options.weights else ""
+    status = run_recipe(options, fine_tuning, flags)
+    shutil.rmtree(stages)
+    return status
