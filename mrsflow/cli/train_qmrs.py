@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mrsflow.io.weights import Weights
     from mrsflow.training.trainer import Recipe
 
-PRETRAINING_STEPS, FINE_TUNING_STEPS = 30_000, 2_000
+PRETRAINING_STEPS, FINE_TUNING_STEPS = 24_000, 2_000
 _RANGE_STEPS_A_SCAN, _RANGE_STEPS = 15, (200, 1_500)
 
 
