@@ -28,8 +28,7 @@ class Example:
     """With macromolecules and lipids."""
     noise_sd: float
     ratios: np.ndarray
-    """The fit's ratios to total creatine, in the order of ``QUANTITIES``."""
-    ratio_sds: np.ndarray
+    """The fit's ratios to total creatine, in the order of ``METABOLITES``."""
     fwhm_hz: float
 
 
@@ -52,10 +51,7 @@ def make_example(scan: Scan, fit: FitResult, field: VoxelField) -> Example | Non
     unit = scan.acquisition.dwell_s / creatine
     baseline = sum((curve[0] for name, curve in curves.components.items() if is_broad(name)), curves.baseline[0, 0])
     parts = CubicSpline(-curves.ppm, [curves.fit[0, 0] - baseline, baseline], axis=1)(-PPM) * unit
-    ratios, sds = (
-        np.array([dict(zip(estimates.names, values[0], strict=True)).get(name, 0.0) for name in QUANTITIES])
-        for values in estimates.ratios_to_tcr()
-    )
+    ratios = np.array([fit.ratio(name) if name in estimates.names else 0.0 for name in METABOLITES])
     measured = on_grid(scan.voxels[0, 0], scan.acquisition) / creatine
     noise_sd = float(curves.noise_sd[0, 0] * unit)
-    return Example(scan.acquisition, field, measured, parts[0], parts[1], noise_sd, ratios, sds, float(fit.fwhm_hz[0]))
+    return Example(scan.acquisition, field, measured, parts[0], parts[1], noise_sd, ratios, float(fit.fwhm_hz[0]))

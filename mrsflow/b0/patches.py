@@ -1,8 +1,9 @@
 """A voxel as patches, each with an offset and a dephasing, and the line that they make together.
 
-    L(t) = sum_p w_p exp(2 pi i f_p t) * prod_axis sinc(s_p,axis t) * exp(-2 (pi r_p t)^2)
+    L(t) = sum_p w_p exp(-2 pi i f_p t) * prod_axis sinc(s_p,axis t) * exp(-2 (pi r_p t)^2)
 
-``s`` is the field's linear change across a patch, and ``r`` the SD of what is left.
+``s`` is the field's linear change across a patch, and ``r`` the SD of what is left. A stronger field
+moves a line to higher ppm, which is a lower frequency as stored.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Patches:
         turning, angles, sincs = self._factors(time_s, shim)
         signals = turning * sincs.prod(0)
         slopes = (np.cos(angles) - sincs) / angles * np.roll(sincs, 1, 0) * np.roll(sincs, 2, 0)
-        by_field = np.concatenate([2j * signals[None], turning * slopes])
+        by_field = np.concatenate([-2j * signals[None], turning * slopes])
         return signals.sum(1), np.pi * time_s[:, None] * (by_field @ self.shim_hz.astype(np.complex64)).sum(0)
 
     def _factors(self, time_s: np.ndarray, shim: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,7 +48,7 @@ class Patches:
         fading = np.exp(np.maximum(-2 * (half_turns * self.rest_hz.astype(np.float32)) ** 2, -30))
         across = np.where(np.abs(angles[1:]) < 1e-6, np.float32(1e-6), angles[1:])
         return (
-            spectra.phasor(2 * angles[0]) * (fading * self.weight.astype(np.float32)),
+            spectra.phasor(-2 * angles[0]) * (fading * self.weight.astype(np.float32)),
             across,
             np.sin(across) / across,
         )

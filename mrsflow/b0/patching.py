@@ -53,7 +53,7 @@ def patch_b0(
     patches: int = DEFAULT_PATCHES,
     fit_range_ppm: tuple[float, float] = DEFAULT_RANGE_PPM,
 ) -> tuple[Basis, B0Result]:
-    """The basis for a preprocessed scan, with the map's lineshape if that explains the data better than a Voigt line."""
+    """The basis for a preprocessed scan, with the map's lineshape if that explains the data better than without."""
     if not 1 <= patches <= MAX_PATCHES:
         raise InputError(f"The number of patches along the voxel's edge must be between 1 and {MAX_PATCHES}.")
     name = fieldmap.name if isinstance(fieldmap, FieldMap) else fieldmap.images[0].name

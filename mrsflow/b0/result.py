@@ -22,7 +22,7 @@ class B0Result:
     measured: VoxelField | None = None
     """The map inside the voxel; None where it was unusable."""
     shimmed: VoxelField | None = None
-    """The same under the scan's shim, and with the sign of the scan's frequency axis."""
+    """The same under the scan's shim, and signed so that it rises with ppm."""
     lines: dict[str, np.ndarray] = field(default_factory=dict)
     """Real ``predicted`` and, with a reference, ``water`` and ``voigt`` lines over ``hz``, which rises with ppm."""
     example: Example | None = None

@@ -38,7 +38,7 @@ def sample_field(fieldmap: FieldMap, affine: np.ndarray, samples: int, frequency
     """Raises ``InputError`` where the map does not describe the voxel."""
     if fieldmap.frequency_mhz and abs(fieldmap.frequency_mhz / frequency_mhz - 1) > 0.01:
         raise InputError(
-            f"{fieldmap.name} was measured at {fieldmap.frequency_mhz:.1f} MHz, and the scan at {frequency_mhz:.1f} MHz."
+            f"{fieldmap.name} was made at {fieldmap.frequency_mhz:.1f} MHz, and the scan at {frequency_mhz:.1f} MHz."
         )
     grid = affine @ rescaling(np.full(3, 1 / samples))
     indices = np.array(list(itertools.product(range(samples), repeat=3)))
