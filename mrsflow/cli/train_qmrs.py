@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from mrsflow.io.weights import Weights
     from mrsflow.training.trainer import Recipe
 
-PRETRAINING_STEPS, FINE_TUNING_STEPS = 24_000, 2_000
-_RANGE_STEPS_A_SCAN, _RANGE_STEPS = 15, (200, 1_500)
+PRETRAINING_STEPS = 24_000
+_STEPS_A_SCAN, _FEWEST_STEPS, _MOST_RANGE_STEPS = 20, 400, 1_000
 
 
 def add_command(networks: argparse._SubParsersAction) -> None:
     parser = add_network(networks, "qmrs", "the network for GABA-edited spectra", _train, PRETRAINING_STEPS)
     steps = next(action for action in parser._actions if action.dest == "steps")
     steps.default = None
-    steps.help = f"batches (default: {PRETRAINING_STEPS}; with --derivatives, {FINE_TUNING_STEPS} of fine-tuning)"
+    steps.help = f"batches (default: {PRETRAINING_STEPS}; with --derivatives, {_STEPS_A_SCAN} of fine-tuning a scan)"
     add_flag(parser, "--derivatives", type=Path, metavar="DIR", help="fine-tune on the scans in this output folder")
     start = parser.add_mutually_exclusive_group()
     add_flag(start, "--weights", type=Path, metavar="FILE", help="fine-tune these, and not the shipped weights")
@@ -64,7 +64,7 @@ def _adapt(options: argparse.Namespace) -> int:
         raise InputError(f"{options.weights.name} does not hold Q-MRS weights.")
     scans, left_out = read_cohort(options.derivatives)
     print(f"Learning from {len(scans)} scan(s).", *(f"Left out {text}" for text in left_out), sep="\n")
-    options.steps = options.steps or FINE_TUNING_STEPS
+    options.steps = options.steps or max(_STEPS_A_SCAN * len(scans), _FEWEST_STEPS)
     stages = options.out_file.with_name(f".{options.out_file.stem}.stages")
 
     def stage(name: str, make_recipe: "Callable[[], Recipe]", steps: int) -> "Weights":
@@ -78,7 +78,7 @@ def _adapt(options: argparse.Namespace) -> int:
         return open_weights(run.out_file)
 
     def fine_tuning() -> "Recipe":
-        steps = min(max(_RANGE_STEPS_A_SCAN * len(scans), _RANGE_STEPS[0]), _RANGE_STEPS[1], options.steps)
+        steps = min(max(options.steps // 2, 1), _MOST_RANGE_STEPS)
         seen = stage("range-finding", lambda: RangeFinding(scans, options.device), steps).card["Seen"]
         print("The scans span:", *(f"{key} {low:g} to {high:g}" for key, (low, high) in seen.items()), sep="\n  ")
         if options.pretrain:

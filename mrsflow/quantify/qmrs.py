@@ -1,6 +1,7 @@
 """``qmrs``: the network for GABA-edited MEGA-PRESS at 3 T."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -50,9 +51,9 @@ def fit_qmrs(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
         raise Unsuitable(f"Q-MRS needs {', '.join(missing)} in the basis.")
     decoder = Decoder(scan, basis, network.names, (low, high))
     with torch.no_grad():
-        result = decode(decoder, network(decoder.view.spectra), weights.card["Ranges"])
-    result.details["Weights"] = dict(provenance)
-    return result
+        result = decode(decoder, network(decoder.view.spectra))
+    outside = _range_flags(measures(result, basis.frequency_mhz), weights.card["Ranges"])
+    return replace(result, details=result.details | {"Weights": dict(provenance)}, flags=(*result.flags, *outside))
 
 
 def one_weights_file(given: tuple[Path, ...]) -> Weights:
@@ -85,8 +86,8 @@ def objection(scan: Scan, valid_for: dict[str, Any]) -> str | None:
     return None
 
 
-def decode(decoder: Decoder, found: Prediction, trained_on: dict[str, Any] | None = None) -> FitResult:
-    """The result for the network's outputs. Given the ranges of its training, it is flagged outside them."""
+def decode(decoder: Decoder, found: Prediction) -> FitResult:
+    """The result for the network's outputs."""
     solved, model, unit = decoder.solve(found), decoder.model, decoder.unit
     parameters, names = solved.parameters, model.basis.names[:-1]
     amplitudes = parameters.amplitudes.double().numpy()[:, :-1]
@@ -121,12 +122,7 @@ def decode(decoder: Decoder, found: Prediction, trained_on: dict[str, Any] | Non
         }
     lines = zip(names, parameters.shift_hz[0].tolist(), parameters.lorentz_hz[0].tolist(), strict=False)
     details["Lines"] = {name: {"ShiftHz": shift, "WidthHz": width} for name, shift, width in lines}
-    result = FitResult("qmrs", estimates, curves, fwhm_hz, details)
-    flags = (
-        *_residual_flags(residual, noise_sd, heights[0]),
-        *_line_flags(estimates, refitted),
-        *_range_flags(measures(result, model.basis.frequency_mhz), trained_on),
-    )
+    flags = (*_residual_flags(residual, noise_sd, heights[0]), *_line_flags(estimates, refitted))
     return FitResult("qmrs", estimates, curves, fwhm_hz, details, flags)
 
 
@@ -171,9 +167,9 @@ def _line_flags(estimates: Estimates, refitted: Estimates) -> Iterator[Flag]:
         yield Flag("qmrs_lines_off", text)
 
 
-def _range_flags(found: dict[str, float], trained_on: dict[str, Any] | None) -> Iterator[Flag]:
-    for key, (what, unit) in _MEASURES.items() if trained_on else ():
-        low, high = trained_on[key] if trained_on else (0, 0)
+def _range_flags(found: dict[str, float], trained_on: dict[str, Any]) -> Iterator[Flag]:
+    for key, (what, unit) in _MEASURES.items():
+        low, high = trained_on[key]
         # Less noise than in training does no harm.
         if found[key] < low or (found[key] > high and key != "snr"):
             limits = f"{low:.3g} to {high:.3g} {unit}".strip()

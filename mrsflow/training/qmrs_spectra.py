@@ -160,7 +160,7 @@ class Simulator:
         size = _log_uniform(rng, 0.002, 0.08, (count, 2, 1)) * [[1.0], [0.25]]
         if self.ranges.paper:
             terms = torch.as_tensor(complex_noise(rng, (count, 2, 6)))
-            return polynomial(terms, PPM).numpy() * np.float32([[0.01], [0.0025]])
+            return polynomial(terms, PPM).numpy() * np.array([[0.01], [0.0025]], np.float32)
         stray = _log_uniform(rng, 0.01, 0.5, (count, 2, 1)) * [[1.0], [0.2]] * (rng.random((count, 1, 1)) < 0.5)
         smooth, sharp = (pool[rng.integers(_POOL, size=(count, 2))] for pool in (self._baselines, self._artefacts))
         turn = spectra.phasor(rng.uniform(-np.pi, np.pi, (count, 2, 1)))
