@@ -5,7 +5,7 @@ Spectra are FFT-shifted, so ppm falls along the last axis.
 """
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 WATER_PPM = 4.65
 PROTON_MHZ_PER_T = 42.577478
@@ -58,12 +58,26 @@ def voigt(time_s: np.ndarray, lorentz_hz: np.ndarray | float, gauss_hz: np.ndarr
     return np.exp(-np.pi * lorentz_hz * time_s - (np.pi * gauss_hz * time_s) ** 2 / (4 * np.log(2)))
 
 
+def soft_start(cycles: np.ndarray, length: float) -> np.ndarray:
+    """A window that leaves out the start of a FID, and with it all that is broader than about 1 / ``length`` ppm.
+
+    Both are in seconds times MHz, so that it acts alike at every field.
+    """
+    return 1 - np.exp(-((cycles / length) ** 2))
+
+
 def sample_spectrum(fids: np.ndarray, dwell_s: float, frequency_mhz: float, ppm: np.ndarray) -> np.ndarray:
     """Evaluate the spectrum exactly on an evenly spaced ppm grid; zero beyond the sampled band."""
     hz = (WATER_PPM - ppm) * frequency_mhz
-    step, start = np.exp(-2j * np.pi * (hz[1] - hz[0]) * dwell_s), np.exp(2j * np.pi * hz[0] * dwell_s)
+    # Bluestein's chirp transform, as in scipy.signal.czt but in single precision, which is three times faster.
+    points = fids.shape[-1]
+    lags = np.arange(1 - points, len(ppm))
+    chirp = np.exp(1j * np.pi * (hz[1] - hz[0]) * dwell_s * lags**2).astype(np.complex64)
+    size = fft.next_fast_len(len(lags))
+    chirped = (fids * offset(chirp[points - 1 :: -1].conj(), dwell_s, -hz[0])).astype(np.complex64, copy=False)
+    convolved = fft.ifft(fft.fft(chirped, size) * fft.fft(chirp, size), overwrite_x=True)[..., points - 1 : len(lags)]
     # Half the first point counts, as in the integral; the whole would lift the spectrum by a constant.
-    spectra = signal.czt(fids, len(ppm), step, start) - fids[..., :1] / 2
+    spectra = convolved * chirp[points - 1 :].conj() - fids[..., :1] / 2
     return (spectra * (np.abs(hz) <= 0.5 / dwell_s)).astype(np.complex64)
 
 
@@ -82,7 +96,7 @@ def noise_sd(fids: np.ndarray, dwell_s: float, frequency_mhz: float) -> np.ndarr
     if quiet is None:
         # The median over the spectrum of the FID's last quarter ignores what is left of the peaks.
         # The window hides the last few points, which some receivers spoil.
-        window = signal.windows.hann(points // 4)
+        window = np.hanning(points // 4)
         power = np.median(np.abs(fft.fft(fids[..., -len(window) :] * window)) ** 2, axis=-1) / np.log(2)
         return np.sqrt(power / 2 * points / (window**2).sum())
     values = to_spectrum(fids)[..., quiet]

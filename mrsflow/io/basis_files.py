@@ -99,6 +99,9 @@ def _frequency_from_creatine(basis: Basis) -> float:
 
 def _calibrate(basis: Basis) -> Basis:
     """Undo a mirrored axis, the lines' own width, offset and scale, and any marker at 0 ppm."""
+    # Zero filling is no part of the lines' decay.
+    size = np.abs(basis.fids).max((0, 1))
+    basis = replace(basis, fids=basis.fids[..., : max(np.flatnonzero(size > 1e-4 * size.max())[-1] + 1, 128)])
     name = next((name for name in _SINGLETS if name in basis.names), None)
     if name is None:
         raise InputError(f"{basis.source} has none of {', '.join(_SINGLETS)}, so its axis and scale cannot be checked.")
@@ -110,6 +113,9 @@ def _calibrate(basis: Basis) -> Basis:
         raise InputError(f"{basis.source}: {name} has no peak near {ppm:.2f} ppm. Check its dwell time and frequency.")
     if height is mirrored:
         basis = replace(basis, fids=basis.fids.conj())
+    if abs(basis[name][0, 0]) < 0.75 * abs(basis[name][0, 1]):
+        # Some programs store the first point halved, as the signal model does for itself.
+        basis = replace(basis, fids=basis.fids * np.where(np.arange(basis.points) == 0, 2, 1))
     found_ppm = basis.ppm[near][height[near].argmax()]
     amplitude, hz, lorentz_hz, gauss_hz = _fit_singlet(basis, basis[name][0], found_ppm)
 
@@ -150,8 +156,8 @@ def _fit_singlet(basis: Basis, fid: np.ndarray, ppm: float) -> tuple[complex, fl
 def _without_marker(basis: Basis, singlet: str) -> np.ndarray:
     """Many bases carry a reference peak at 0 ppm in every entry, whose tails reach into the fit range."""
     near = spectra.within(basis.ppm, -0.1, 0.1)
-    height = np.abs(spectra.to_spectrum(basis[singlet][0]))
-    if near.sum() < 6 or np.ptp(height[near]) < 0.02 * height.max():
+    height = spectra.to_spectrum(basis[singlet][0] * spectra.voigt(basis.time_s, 0, 3)).real
+    if near.sum() < 6 or np.ptp(height[near]) < 0.005 * height.max():
         return basis.fids
     _, hz, *widths_hz = _fit_singlet(basis, basis[singlet][0], basis.ppm[near][height[near].argmax()])
     marker = spectra.voigt(basis.time_s, *widths_hz) * np.exp(2j * np.pi * hz * basis.time_s)

@@ -10,7 +10,8 @@ from mrsflow import spectra
 from mrsflow.flags import Flag
 from mrsflow.io.weights import find_weights
 from mrsflow.preprocess.average import average
-from mrsflow.preprocess.fpc import Alignment, align_by_network
+from mrsflow.preprocess.band import early_part, isolate
+from mrsflow.preprocess.fpc import ON_WATER, UNCORRECTED, Alignment, align_by_network
 from mrsflow.preprocess.fpc_network import load_networks
 from mrsflow.preprocess.locate import locate
 from mrsflow.preprocess.reference import remove_water
@@ -28,8 +29,9 @@ _DESCRIPTIONS = {
     "msr": "Model-based spectral registration",
     "search": "Registration with a search over all offsets",
 }
-_PICTURE_PPM = np.linspace(4.2, 1.0, 256)
-_PICTURE_ROWS = 256
+_METABOLITE_PPM = (1.7, 3.75)
+_PICTURE_PPM = np.linspace(3.8, 1.0, 224)
+_PICTURE_ROWS = 80
 
 
 def align(scan: Scan, fpc: str = "auto", weights: Sequence[str | Path] = (), device: str = "cpu") -> Scan:
@@ -62,6 +64,7 @@ def align(scan: Scan, fpc: str = "auto", weights: Sequence[str | Path] = (), dev
     if fpc == "msr":
         found = _by_model(scan, _corrected(scan, found))
     aligned = _corrected(scan, found)
+    aligned = _noting_opposite_signs(aligned)
     bases = " and ".join(dict.fromkeys(alignment.basis for alignment in found if alignment))
     sentences = [f"{_DESCRIPTIONS[fpc]}; offsets rest on {bases}."] if bases else []
     sentences += ["ON was aligned to OFF."] if len(scan.conditions) > 1 else []
@@ -73,22 +76,35 @@ def align(scan: Scan, fpc: str = "auto", weights: Sequence[str | Path] = (), dev
     return replace(aligned, traces=scan.traces | traces).did(STEP, " ".join(sentences))
 
 
+def _noting_opposite_signs(scan: Scan) -> Scan:
+    on = scan.transients.of(ON)
+    if not on.any() or np.cos(np.radians(scan.transients.phase_deg[on])).mean() > -0.7:
+        return scan
+    text = "ON and OFF were stored 180 degrees apart, and were brought to one phase."
+    return scan.flagged(Flag("subspectra_inverted", text, "info"))
+
+
 def _by_condition(scan: Scan) -> list[np.ndarray]:
     return [scan.fids[0, 0, 0, scan.transients.of(condition), 0] for condition in scan.conditions]
 
 
 def _corrected(scan: Scan, found: Sequence[Alignment | None]) -> Scan:
     frequency_hz, phase_rad = np.zeros((2, scan.size("transient")))
-    for condition, alignment in zip(scan.conditions, found, strict=True):
+    groups = list(map(scan.transients.of, scan.conditions))
+    for rows, alignment in zip(groups, found, strict=True):
         if alignment:
-            rows = scan.transients.of(condition)
-            frequency_hz[rows] = alignment.frequency_hz - np.median(alignment.frequency_hz)
-            phase_rad[rows] = alignment.phase_rad - np.angle(np.exp(1j * alignment.phase_rad).sum())
-    if len(scan.conditions) > 1:
+            frequency_hz[rows], phase_rad[rows] = alignment.frequency_hz, alignment.phase_rad
+    # Offsets from water, or none at all, have one origin for ON and OFF, which is worth keeping.
+    one_origin = {alignment and alignment.basis for alignment in found} in ({ON_WATER}, {UNCORRECTED})
+    for rows in [scan.transients.kept] if one_origin else groups:
+        frequency_hz[rows] -= np.median(frequency_hz[rows])
+        phase_rad[rows] -= np.angle(np.exp(1j * phase_rad[groups[0] if one_origin else rows]).sum())
+    if len(groups) > 1:
         off, on = (fids.mean(0) for fids in _by_condition(_with_offsets(scan, frequency_hz, phase_rad)))
-        on_hz, on_rad = offset_of_on(off, on, scan.acquisition)
-        frequency_hz[scan.transients.of(ON)] += on_hz
-        phase_rad[scan.transients.of(ON)] += on_rad
+        on_hz, on_rad, significant = offset_of_on(off, on, scan.acquisition)
+        if significant or not one_origin:
+            frequency_hz[groups[1]] += on_hz
+            phase_rad[groups[1]] += on_rad
     return _with_offsets(scan, frequency_hz, phase_rad)
 
 
@@ -110,23 +126,26 @@ def _without_correction(scan: Scan) -> Scan:
     return scan.skipped(STEP, "Switched off by --fpc none.")
 
 
-def _in_metabolite_band(fids: np.ndarray, scan: Scan, fading_ppm: float) -> np.ndarray:
-    """A template that matches only the metabolites of a transient, and not water's tail under them."""
-    time = scan.time_s * scan.acquisition.frequency_mhz
-    soft_start = 1 - np.exp(-((time / 1.2) ** 2))
-    band = spectra.to_fid(spectra.to_spectrum(fids * soft_start) * spectra.soft_band(scan.ppm, 1.8, 3.95))
-    return (band * soft_start * spectra.voigt(time, fading_ppm, 0)).astype(np.complex64)
+def _registered(fids: np.ndarray, template: np.ndarray, start: Alignment, scan: Scan, basis: str) -> Alignment:
+    """Improve offsets by registering the metabolites alone, with a search over all frequencies."""
+    dwell_s, reach_hz = scan.acquisition.dwell_s, 0.7 * scan.acquisition.frequency_mhz
+    seen = isolate(spectra.offset(fids, dwell_s, -start.frequency_hz, -start.phase_rad), scan.ppm, _METABOLITE_PPM)
+    template = isolate(template, scan.ppm, _METABOLITE_PPM) * early_part(scan.time_s * scan.acquisition.frequency_mhz)
+    frequency_hz, phase_rad = register(seen, template, dwell_s, reach_hz)
+    return Alignment(start.frequency_hz + frequency_hz, start.phase_rad + phase_rad, basis)
 
 
 def _by_search(fids: np.ndarray, scan: Scan) -> Alignment:
-    """Registration that needs no network: to one transient at first, then to the growing mean."""
-    dwell_s, reach_hz = scan.acquisition.dwell_s, 0.7 * scan.acquisition.frequency_mhz
-    template = fids[len(fids) // 2]
+    """Registration that needs no network: to one transient at first, then to the mean."""
+    dwell_s, mhz = scan.acquisition.dwell_s, scan.acquisition.frequency_mhz
+    fading = spectra.voigt(scan.time_s * mhz, 0.03, 0)
+    # The whole signal, water and all, gives the start; that puts water where it can then be left out.
+    found = Alignment(*register(fids, fids[len(fids) // 2] * fading, dwell_s, 0.7 * mhz), "")
+    found = found._replace(frequency_hz=found.frequency_hz - np.median(found.frequency_hz))
     for _ in range(3):
-        frequency_hz, phase_rad = register(fids, _in_metabolite_band(template, scan, 0.03), dwell_s, reach_hz)
-        frequency_hz -= np.median(frequency_hz)
-        template = spectra.offset(fids, dwell_s, -frequency_hz, -phase_rad).mean(0)
-    return Alignment(frequency_hz, phase_rad, "the mean transient")
+        mean = spectra.offset(fids, dwell_s, -found.frequency_hz, -found.phase_rad).mean(0)
+        found = _registered(fids, mean * fading, found, scan, "the mean transient")
+    return found
 
 
 def _by_model(scan: Scan, roughly_aligned: Scan) -> list[Alignment | None]:
@@ -134,10 +153,15 @@ def _by_model(scan: Scan, roughly_aligned: Scan) -> list[Alignment | None]:
     mean = remove_water(average(replace(roughly_aligned, water=None)))
     place = locate(mean.voxels[0, 0], acquisition)
     mean = mean.with_voxels(spectra.offset(mean.voxels, dwell_s, -place.shift_hz, -place.phase_rad))
-    models = _in_metabolite_band(fitted_fids(mean, simulate_basis(acquisition, scan.size("time"))), scan, 0.0)
+    models = fitted_fids(mean, simulate_basis(acquisition, scan.size("time")))
+    rough = roughly_aligned.transients
+    starts = (
+        Alignment(rough.frequency_hz[rows] + place.shift_hz, np.radians(rough.phase_deg[rows]) + place.phase_rad, "")
+        for rows in map(rough.of, scan.conditions)
+    )
     return [
-        Alignment(*register(fids, model, dwell_s, 0.7 * acquisition.frequency_mhz), "the scan's fitted model")
-        for fids, model in zip(_by_condition(scan), models, strict=True)
+        _registered(fids, model, start, scan, "the scan's fitted model")
+        for fids, model, start in zip(_by_condition(scan), models, starts, strict=True)
     ]
 
 
@@ -146,6 +170,6 @@ def _picture(scan: Scan) -> np.ndarray:
     order = np.argsort(np.array(scan.transients.condition) != OFF, kind="stable")
     rows = order[scan.transients.kept[order]]
     time = scan.time_s[: int(0.3 / scan.acquisition.dwell_s)] * scan.acquisition.frequency_mhz
-    window = (1 - np.exp(-((time / 1.2) ** 2))) * spectra.voigt(time, 0.02, 0)
+    window = spectra.soft_start(time, 2.0) * spectra.voigt(time, 0.02, 0)
     fids = scan.fids[0, 0, 0, rows[:: -(-len(rows) // _PICTURE_ROWS)], 0, : len(time)] * window
     return np.abs(spectra.sample_spectrum(fids, scan.acquisition.dwell_s, scan.acquisition.frequency_mhz, _PICTURE_PPM))

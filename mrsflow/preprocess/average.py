@@ -6,12 +6,14 @@ import numpy as np
 
 from mrsflow import spectra
 from mrsflow.flags import Flag
+from mrsflow.preprocess.band import isolate
 from mrsflow.preprocess.registration import register
 from mrsflow.scan import Scan
 
 _REJECTION, _AVERAGING = "Outlier removal", "Signal averaging"
 _FEWEST_TO_JUDGE = 4
 _OUTLIER_SDS = 4.5
+_COMPARED_PPM = (0.8, 3.6)
 
 
 def reject_spoiled(scan: Scan) -> Scan:
@@ -22,8 +24,8 @@ def reject_spoiled(scan: Scan) -> Scan:
         return scan.skipped(_REJECTION, "There are too few transients to tell a spoiled one.")
     time = scan.time_s * scan.acquisition.frequency_mhz
     # Unsteady water is harmless once it is removed, so its tail is kept out of the comparison.
-    window = ((1 - np.exp(-((time / 1.0) ** 2))) * spectra.voigt(time, 0.03, 0)).astype(np.float32)
-    values = spectra.to_spectrum(scan.voxels[0] * window)[:, spectra.within(scan.ppm, 0.7, 4.0)]
+    seen = isolate(scan.voxels[0] * spectra.voigt(time, 0.02, 0).astype(np.float32), scan.ppm, _COMPARED_PPM)
+    values = spectra.to_spectrum(seen)[:, spectra.within(scan.ppm, *_COMPARED_PPM)]
     for rows in judged:
         typical = np.median(values[rows].real, 0) + 1j * np.median(values[rows].imag, 0)
         distance = np.linalg.norm(values[rows] - typical, axis=1)

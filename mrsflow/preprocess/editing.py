@@ -68,7 +68,7 @@ def _labelled(scan: Scan, on: np.ndarray, code: str = "", text: str = "", level:
         # A scan that has been found to be MEGA-PRESS no longer rests on a guess at its sequence.
         scan = replace(scan, flags=tuple(flag for flag in scan.flags if flag.code != "sequence_assumed"))
         scan = scan.flagged(Flag(code, text, level))
-    return scan
+    return scan.did("Sorting of editing conditions", f"{on.sum()} ON and {(~on).sum()} OFF; OFF is shown from here on.")
 
 
 def _peak_heights(scan: Scan) -> tuple[np.ndarray, np.ndarray]:

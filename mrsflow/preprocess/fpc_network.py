@@ -24,7 +24,7 @@ TIME = np.arange(POINTS) / SPAN_PPM
 """Time in seconds times the frequency in MHz."""
 _BINS = 161
 _NEIGHBOURS = 4
-_PASSES = 3
+_PASSES = 2
 
 
 def band_signal(fids: np.ndarray, dwell_s: float, frequency_mhz: float) -> np.ndarray:
@@ -48,7 +48,7 @@ class FpcNetworks(nn.Module):
         self.frequency = _perceptron(POINTS, _BINS)
         self.phase = _perceptron(2 * POINTS, 2)
         # The soft start removes water's tails and broad lipids; the decay matches a brain's lines.
-        window = (1 - np.exp(-((TIME / 1.5) ** 2))) * spectra.voigt(TIME, 0.02, 0.025)
+        window = spectra.soft_start(TIME, 1.5) * spectra.voigt(TIME, 0.02, 0.025)
         views = [spectra.soft_band(GRID_PPM, 0.4, 3.9), spectra.soft_band(GRID_PPM, 4.1, 5.2)]
         constants = {
             "time": TIME,
@@ -93,7 +93,7 @@ class FpcNetworks(nn.Module):
             scores = self.frequency_scores(self.view(batch, which, shift))
             shift += self.shift_ppm(scores, scores.argmax(1))
         view = torch.view_as_complex(self.view(batch, which, shift))
-        for _ in range(_PASSES - 1):
+        for _ in range(_PASSES):
             turned = view * torch.polar(torch.ones_like(phase), -phase)[:, None]
             phase += torch.view_as_complex(self.phase_vector(torch.view_as_real(turned))).angle()
         return shift.cpu().numpy().astype(float), phase.cpu().numpy().astype(float)

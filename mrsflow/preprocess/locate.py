@@ -34,10 +34,13 @@ class Location(NamedTuple):
 
 
 def without_water(fid: np.ndarray, lines: Lines, acquisition: Acquisition) -> np.ndarray:
-    """Take out the tallest peak near 4.65 ppm, wherever an unreferenced axis has put it."""
+    """Take out the tallest peak near 4.65 ppm, wherever an unreferenced axis has put it, if it is large."""
     ppm = spectra.ppm_axis(len(fid), acquisition.dwell_s, acquisition.frequency_mhz)
     near = spectra.within(ppm, spectra.WATER_PPM - REACH_PPM, spectra.WATER_PPM + REACH_PPM)
-    water_ppm = ppm[near][np.abs(spectra.to_spectrum(fid))[near].argmax()]
+    height = np.abs(spectra.to_spectrum(fid))
+    if height[near].max() < height[ppm < ppm[near].min()].max() / 2:
+        return fid
+    water_ppm = ppm[near][height[near].argmax()]
     return fid - lines.between(water_ppm - 0.3, water_ppm + 0.4)
 
 
@@ -52,7 +55,7 @@ def locate(fid: np.ndarray, acquisition: Acquisition) -> Location:
     points = min(len(fid), int(0.4 / dwell_s))
     time_s = spectra.time_axis(points, dwell_s)
     # Leaving out the first milliseconds leaves out baseline and macromolecules.
-    weight = 1 - np.exp(-((time_s * mhz / 2.0) ** 2))
+    weight = spectra.soft_start(time_s * mhz, 2.0)
     templates = _templates(replace(acquisition, frequency_mhz=round(mhz, 1), repetition_time_s=None), points)
     size = fft.next_fast_len(int(1 / (dwell_s * mhz * 0.004)) + points)
     hz = fft.fftshift(fft.fftfreq(size, dwell_s))

@@ -13,7 +13,7 @@ from mrsflow.scan import Scan
 def sharp_spectra(scan: Scan) -> np.ndarray:
     """(transient, ppm) power spectra of the narrow peaks, in which water's tails and the phase play no part."""
     time = scan.time_s * scan.acquisition.frequency_mhz
-    window = (1 - np.exp(-((time / 2.5) ** 2))) * spectra.voigt(time, 0.01, 0.04)
+    window = spectra.soft_start(time, 2.5) * spectra.voigt(time, 0.01, 0.04)
     return np.abs(spectra.to_spectrum(scan.voxels[0] * window.astype(np.float32))) ** 2
 
 

@@ -1,7 +1,8 @@
 """What the fit assumes before it sees a spectrum.
 
 NAA, creatine, choline, myo-inositol, glutamate, lactate and the overall amounts of macromolecules and lipid
-have no prior. The others have weak ones with heavy tails, which give way where the data disagree.
+have no prior. The others have weak ones with heavy tails, which give way where the data disagree
+and widen as NAA falls. Their means are literature values for adult brain.
 """
 
 from collections.abc import Sequence
@@ -17,17 +18,20 @@ from mrsflow.simulate.tissue import HEALTHY_MM
 # Loss of NAA and gain of choline partly cancel in this sum, so it serves as a yardstick in disease too.
 _YARDSTICK = {"NAA": 1, "NAAG": 1, "Cr": 1, "PCr": 1, "GPC": 3, "PCh": 3, "Cho": 3}
 _MINOR_RELATIVE_SD = {
-    **dict.fromkeys(("Asc", "Asp", "GABA", "GSH", "PE", "Tau"), 0.5),
-    **dict.fromkeys(("Glc", "Gln", "Scyllo"), 0.7),
-    **dict.fromkeys(("Ala", "Gly"), 1.0),
+    **dict.fromkeys(("Asc", "Asp", "GABA", "Gly", "GSH", "PE", "Tau"), 0.4),
+    **dict.fromkeys(("Glc", "Scyllo"), 0.55),
+    "Ala": 0.8,
 }
 # A member's share of its sum: mean and SD.
-_SHARES = (("NAAG", "NAA", 0.12, 0.08), ("PCr", "Cr", 0.47, 0.15), ("PCh", "GPC", 0.38, 0.2))
+_SHARES = (
+    ("NAAG", "NAA", 0.12, 0.08),
+    ("PCr", "Cr", 0.47, 0.15),
+    ("PCh", "GPC", 0.38, 0.2),
+    ("Gln", "Glu", 0.24, 0.12),
+)
 _LIPID_RATIOS = {"Lip09": (0.27, 0.13), "Lip20": (0.15, 0.08)}
-_MACROMOLECULE_RELATIVE_SD = 0.3
-
-
-H = dict(p1=2, sk=0.5, bc=1, sh=0.002, lw=0.25, mm=0.3, cr=0.1, mi=0.75, mw=0.025)
+_MACROMOLECULE_RELATIVE_SD = 0.25
+_MINOR_LESION_WIDENING, _SHARE_LESION_WIDENING = 15.0, 5.0
 
 
 class AmplitudePriors(NamedTuple):
@@ -35,6 +39,10 @@ class AmplitudePriors(NamedTuple):
 
     contrasts: np.ndarray
     scales: np.ndarray
+    lesion_scales: np.ndarray
+    """Added to ``scales`` in proportion to the loss of NAA, since healthy values say little about a lesion."""
+    naa_share: np.ndarray
+    """Two rows whose products with the amplitudes have a ratio of one in healthy brain."""
 
 
 class LinePriors(NamedTuple):
@@ -53,20 +61,24 @@ def amplitude_priors(names: Sequence[str], acquisition: Acquisition) -> Amplitud
     yardstick /= max(yardstick @ healthy, 1.0)
     rows = []
 
-    def near(name: str, reference: np.ndarray, mean: float, sd: float, floor_mm: float = 0.02) -> None:
+    def near(
+        name: str, reference: np.ndarray, mean: float, sd: float, floor_mm: float = 0.02, lesion: float = 0
+    ) -> None:
         if name in names and reference.any():
-            rows.append((vector({name: 1}) - mean * reference, sd * reference + floor_mm * yardstick))
+            rows.append(
+                (vector({name: 1}) - mean * reference, sd * reference + floor_mm * yardstick, lesion * sd * reference)
+            )
 
     for name, relative_sd in _MINOR_RELATIVE_SD.items():
         # Editing is done to measure GABA, so there its amplitude is left to the data.
         if not (name == "GABA" and acquisition.edited):
-            near(name, yardstick, HEALTHY_MM[name], HEALTHY_MM[name] * relative_sd * H["mi"])
+            near(name, yardstick, HEALTHY_MM[name], HEALTHY_MM[name] * relative_sd, lesion=_MINOR_LESION_WIDENING)
     for name, partner, mean, sd in _SHARES:
         if partner in names:
-            near(name, vector({name: 1, partner: 1}), mean, sd)
+            near(name, vector({name: 1, partner: 1}), mean, sd, lesion=_SHARE_LESION_WIDENING)
     for name, (mean, sd) in _LIPID_RATIOS.items():
         near(name, vector({"Lip13a": 1, "Lip13b": 1}), mean, sd, 0.1)
-    near(CREATINE_CH2, vector({"Cr": 1, "PCr": 1}), 0.0, H["cr"])
+    near(CREATINE_CH2, vector({"Cr": 1, "PCr": 1}), 0.0, 0.07)
     # At 3 T, about half of GABA+ is macromolecule (Harris et al. 2015). The prior splits the sum, no more.
     near(COEDITED_MM, vector({"GABA": 1, COEDITED_MM: 1}), 0.45, 0.15, 0.05)
     if set(MACROMOLECULES) <= set(names):
@@ -75,9 +87,10 @@ def amplitude_priors(names: Sequence[str], acquisition: Acquisition) -> Amplitud
         clear = vector({"MM09": 3, "MM12": 1, "MM14": 1, "MM17": 1, "MM20": 2, "MM23": 1})
         overall = clear / (clear @ vector(levels))
         for name, level in levels.items():
-            near(name, overall, level, level * H["mm"], 0.1)
-    contrasts, scales = np.array(rows).reshape(-1, 2, len(names)).swapaxes(0, 1)
-    return AmplitudePriors(contrasts, scales)
+            near(name, overall, level, level * _MACROMOLECULE_RELATIVE_SD, 0.1)
+    contrasts, scales, lesion_scales = np.array(rows).reshape(-1, 3, len(names)).swapaxes(0, 1)
+    naa = vector({"NAA": 1, "NAAG": 1})
+    return AmplitudePriors(contrasts, scales, lesion_scales, np.array([naa / max(naa @ healthy, 1.0), yardstick]))
 
 
 def line_priors(names: Sequence[str], frequency_mhz: float) -> LinePriors:
@@ -86,7 +99,8 @@ def line_priors(names: Sequence[str], frequency_mhz: float) -> LinePriors:
             # A measured spectrum brings its own line width and referencing.
             return 0.02 * frequency_mhz, 5.0
         if is_broad(name):
-            return 0.01 * frequency_mhz, H["mw"] * frequency_mhz
-        return H["sh"] * frequency_mhz, H["lw"] * (frequency_mhz / 128) ** 0.7
+            return 0.01 * frequency_mhz, 0.018 * frequency_mhz
+        # Metabolites' T2 values differ, which at 3 T spreads their widths by a few tenths of a hertz.
+        return 0.002 * frequency_mhz, 0.25 * (frequency_mhz / 128) ** 0.7
 
     return LinePriors(*np.array([sds(name) for name in names]).T)

@@ -31,6 +31,12 @@ def fit_figures(curves: Curves) -> list[Markup]:
             ),
         ]
         figures.append(line_plot(Plot(label, (curves.ppm.max(), curves.ppm.min()), size=(900, 380)), traces))
+        if label == "DIFF":
+            # NAA dwarfs the edited peaks, and any artefact of subtraction at 3.2 ppm beside them.
+            traces[-1] = Trace(
+                curves.ppm, residual + np.median(baseline) - 2 * np.abs(residual).max(), BLUE, "residual"
+            )
+            figures.append(line_plot(Plot("DIFF around GABA+ (3.0 ppm) and Glx", (4.1, 2.6), size=(900, 260)), traces))
     return figures
 
 
@@ -89,10 +95,9 @@ def transient_figures(scan: Scan) -> list[Markup]:
         for when in ("before", "after")
     ]
     number = np.arange(1, len(log.kept) + 1)
-    for title, unit, values in (
-        ("Frequency drift", "Hz", log.frequency_hz),
-        ("Phase", "Degrees", log.phase_deg),
-    ):
+    # Sub-spectra stored with opposite signs lie near 180 degrees, so the circle is cut elsewhere.
+    phase_deg = (log.phase_deg + 90) % 360 - 90
+    for title, unit, values in (("Frequency drift", "Hz", log.frequency_hz), ("Phase", "Degrees", phase_deg)):
         traces = [
             Trace(
                 number[log.of(name)],

@@ -1,0 +1,105 @@
+"""mrsflow-basis: simulate, convert or plot a basis."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrsflow.cli.common import DONE, add_flag, guarded, new_parser, positive
+from mrsflow.errors import InputError
+
+if TYPE_CHECKING:
+    from mrsflow.basis import Basis
+
+_WIDTH_HZ = 1.5
+_OUT_HELP = "a name ending in .BASIS for LCModel's format, .png, .svg or .pdf for a plot, else an FSL-MRS folder"
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = new_parser("mrsflow-basis", "Simulate, convert or plot a basis. mrsflow itself needs none.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    simulate = commands.add_parser("simulate", help="simulate a basis for a scan or a protocol")
+    add_flag(simulate, "--like", type=Path, metavar="SCAN", help="a NIfTI-MRS file to take the protocol from")
+    add_flag(simulate, "--sequence", choices=("PRESS", "STEAM", "sLASER", "FID"), help="default: PRESS")
+    add_flag(simulate, "--frequency-mhz", type=positive(float), help="127.7 at 3 T, or 123.2 on Siemens")
+    add_flag(simulate, "--te-ms", type=float, help="echo time; for FID, the delay before the readout")
+    add_flag(simulate, "--te1-ms", type=positive(float), help="first echo of PRESS (default: 12)")
+    add_flag(simulate, "--tm-ms", type=positive(float), help="mixing time of STEAM (default: 20)")
+    add_flag(simulate, "--width-hz", type=positive(float), help="spectral width (default: 4000)")
+    add_flag(simulate, "--points", type=positive(int), help="default: 4096")
+    add_flag(simulate, "--macromolecules", action="store_true", help="add the macromolecule and lipid groups")
+    convert = commands.add_parser("convert", help="calibrate a basis and write it in either format")
+    plot = commands.add_parser("plot", help="draw a basis")
+    for command in (convert, plot):
+        command.add_argument("basis", type=Path, help="an LCModel .BASIS file or an FSL-MRS folder")
+    for command in (simulate, convert, plot):
+        command.add_argument("out", type=Path, help="a .png, .svg or .pdf file" if command is plot else _OUT_HELP)
+        add_flag(command, "--overwrite", action="store_true", help="replace an existing file")
+    options = parser.parse_args(argv)
+    return guarded(parser.prog, lambda: _run(options))
+
+
+def _run(options: argparse.Namespace) -> int:
+    from mrsflow.io.basis_files import read_basis
+    from mrsflow.io.fsl_basis import write_fsl_basis
+    from mrsflow.io.lcmodel_files import write_lcmodel_basis
+
+    out, ending = options.out, options.out.suffix.lower()
+    if out.is_dir() and any(out.iterdir()):
+        raise InputError(f"The folder {out} is not empty; what it holds would become part of the basis.")
+    if out.is_file() and not options.overwrite:
+        raise InputError(f"{out} exists. Choose another name, or give --overwrite.")
+    if options.command == "plot" and ending not in _PICTURES:
+        raise InputError(f"A plot's name must end in {', '.join(_PICTURES)}.")
+    basis = _simulate(options) if options.command == "simulate" else read_basis(options.basis)
+    if ending in _PICTURES:
+        from mrsflow.reports.basis_plot import plot_basis
+
+        plot_basis(basis, out)
+    elif ending == ".basis":
+        write_lcmodel_basis(out, basis.broadened(_WIDTH_HZ))
+    else:
+        write_fsl_basis(out, basis.broadened(_WIDTH_HZ), _WIDTH_HZ)
+    print(f"Wrote {out}: {len(basis.names)} entries, {basis.source}.")
+    return DONE
+
+
+def _simulate(options: argparse.Namespace) -> "Basis":
+    from dataclasses import replace
+
+    from mrsflow import load_scan
+    from mrsflow.io.nifti import MAX_TIME_POINTS
+    from mrsflow.metabolites import CORRECTIONS, is_broad
+    from mrsflow.scan import Acquisition
+    from mrsflow.simulate.basis import simulate_basis
+
+    if options.like:
+        scan = load_scan(options.like)
+        acquisition, points = scan.acquisition, scan.size("time")
+    elif options.frequency_mhz and options.te_ms is not None:
+        acquisition, points = Acquisition(options.frequency_mhz, 1 / 4000, 0.0), 4096
+    else:
+        raise InputError("Give --like SCAN, or --frequency-mhz and --te-ms.")
+    delays_ms = {"echo_time_s": options.te_ms, "first_echo_s": options.te1_ms, "mixing_time_s": options.tm_ms}
+    given = {name: None if value is None else value / 1e3 for name, value in delays_ms.items()}
+    given |= {
+        "sequence": options.sequence,
+        "frequency_mhz": options.frequency_mhz,
+        "dwell_s": options.width_hz and 1 / options.width_hz,
+    }
+    acquisition = replace(acquisition, **{name: value for name, value in given.items() if value is not None})
+    points = options.points or points
+    shortest_s = 0 if acquisition.sequence == "FID" else 1e-3
+    if acquisition.edited:
+        raise InputError("Neither file format holds ON and OFF spectra. mrsflow simulates edited bases as it runs.")
+    if not (
+        shortest_s <= acquisition.echo_time_s <= 0.5 and (acquisition.first_echo_s or -1) < acquisition.echo_time_s
+    ):
+        raise InputError("The echo time must be from 1 to 500 ms, and longer than the first echo.")
+    if not (20 <= acquisition.frequency_mhz <= 1300 and 128 <= points <= MAX_TIME_POINTS):
+        raise InputError(f"The frequency must be from 20 to 1300 MHz, and the points from 128 to {MAX_TIME_POINTS}.")
+    basis = simulate_basis(acquisition, points)
+    return basis.only(
+        [name for name in basis.names if name not in CORRECTIONS and (options.macromolecules or not is_broad(name))]
+    )

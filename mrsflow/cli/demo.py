@@ -1,0 +1,37 @@
+"""mrsflow-demo: simulate a small cohort, and run the real pipeline on it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mrsflow.cli import run
+from mrsflow.cli.common import DONE, guarded, new_parser
+from mrsflow.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = new_parser("mrsflow-demo", "Simulate a small cohort, process it, and say where the report is.")
+    parser.add_argument("out_dir", type=Path, help="gets the dataset in bids/ and the results in derivatives/")
+    out_dir = parser.parse_args(argv).out_dir
+    return guarded(parser.prog, lambda: _demo(out_dir))
+
+
+def _demo(out_dir: Path) -> int:
+    from mrsflow.io.tables import read_table
+    from mrsflow.simulate.cohort import TRUTH_FILE
+    from mrsflow.simulate.demo import write_demo
+
+    bids_dir, derivatives = out_dir / "bids", out_dir / "derivatives"
+    if bids_dir.exists() and any(bids_dir.iterdir()) and not (bids_dir / TRUTH_FILE).exists():
+        raise InputError(f"{bids_dir} holds files that are not the demo's. Choose another folder.")
+    truths = write_demo(bids_dir)
+    print(f"Simulated {len(truths)} scans in {bids_dir}.")
+    status = run.main([str(bids_dir), str(derivatives), "participant"])
+    if status == DONE:
+        print("Ratios to total creatine, found (true):")
+        for stem, truth in truths.items():
+            rows = read_table(next(derivatives.glob(f"sub-*/**/{stem}_metabolites.tsv")))
+            found = {row["metabolite"]: float(row["ratio_tcr"] or "nan") for row in rows}
+            names = [name for name in ("tNAA", "tCho", "Ins", "Glx", "GABA+") if name in found]
+            print(f"  {stem:18}", *(f"{name} {found[name]:.2f} ({truth.ratio(name):.2f})" for name in names), sep="  ")
+        print(f"Open {(derivatives / 'index.html').absolute()}")
+    return status
