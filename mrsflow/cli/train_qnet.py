@@ -13,7 +13,7 @@ _ECHO_TIMES_MS = (0.1, 500.0)
 
 
 def add_command(networks: argparse._SubParsersAction) -> None:
-    parser = add_network(networks, "qnet", "QNet's imperfection and macromolecule networks", _train, steps=14_000)
+    parser = add_network(networks, "qnet", "QNet's imperfection and macromolecule networks", _train, steps=12_000)
     add_flag(parser, "--field-t", type=positive(float), default=3.0, help="field in tesla (default: %(default)s)")
     add_flag(
         parser,

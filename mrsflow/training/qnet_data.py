@@ -65,7 +65,9 @@ class Protocol:
         # Some spectra are free of artefacts, so that the networks learn to be surer of those.
         flawed = torch.as_tensor(rng.random(count) > 0.25)
         drawn = draw_parameters(rng, basis, amplitudes, (0.022, widest_ppm))
-        by_group = torch.as_tensor(rng.normal(0, 0.002 * mhz, (2, count, len(self._groups))) @ self._groups).float()
+        # Relaxation alone makes creatine's line about 1 Hz wider than NAA's at 3 T.
+        unequal_hz = rng.uniform(0.001, 0.005, (count, 1)) * mhz
+        by_group = torch.as_tensor(rng.normal(0, unequal_hz, (2, count, len(self._groups))) @ self._groups).float()
         parameters = drawn._replace(
             shift_hz=drawn.shift_hz / 2 + by_group[0],
             lorentz_hz=(drawn.lorentz_hz + by_group[1]).clamp(min=0.5),
@@ -149,6 +151,9 @@ def _macromolecule_lines(rng: np.random.Generator) -> list[Line]:
     """The usual groups, each moved and resized, and a few lines that no parametrisation has."""
     unlike = rng.uniform(0.4, 1.6)
     lines = [_varied(rng, line, unlike) for group in MACROMOLECULES.values() for line in group]
+    # Published spectra differ several-fold above 3.5 ppm, where water suppression and the baseline interfere.
+    near_water = rng.lognormal(0.25, 0.5)
+    lines = [line._replace(protons=line.protons * near_water) if line.ppm > 3.5 else line for line in lines]
     extra = (Line(rng.uniform(0.8, 4.3), rng.exponential(0.35 * unlike), rng.uniform(0.05, 0.35)) for _ in range(5))
     return [*lines, *extra]
 
@@ -162,7 +167,7 @@ def _lipid_lines(rng: np.random.Generator) -> list[Line]:
 def _varied(rng: np.random.Generator, line: Line, unlike: float) -> Line:
     shift, area, spread, t2 = rng.normal(0, unlike, 4)
     return Line(
-        line.ppm + 0.14 * line.spread_ppm * shift,
+        line.ppm + 0.18 * line.spread_ppm * shift,
         line.protons * np.exp(0.3 * area),
         line.spread_ppm * np.exp(0.3 * spread),
         line.t2_s * np.exp(0.2 * t2),
