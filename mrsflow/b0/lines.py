@@ -5,6 +5,7 @@ import numpy as np
 from mrsflow import spectra
 from mrsflow.b0.shim import Line
 from mrsflow.basis import Basis
+from mrsflow.metabolites import is_broad
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
 
@@ -38,12 +39,12 @@ def water_line(water: Scan) -> Line:
 
 
 def metabolite_line(scan: Scan, basis: Basis, fit: FitResult) -> Line:
-    """The line that the metabolites share: the scan over the fitted metabolites without width, in blocks of time."""
-    amounts = dict(zip(fit.estimates.names, fit.estimates.amplitude[0], strict=True))
+    """The line that the metabolites share: the scan over the fitted signals without width, in blocks of time."""
+    amounts = dict(zip(fit.estimates.names, fit.estimates.amplitude[0], strict=True)) | _broad_amounts(basis, fit)
     pattern = np.tensordot([amounts.get(name, 0.0) for name in basis.names], basis.fids, 1)
     fids, dwell_s = scan.voxels[0], basis.dwell_s
-    # Macromolecules and baseline rule the first milliseconds.
-    weight = 1 - np.exp(-((basis.time_s * basis.frequency_mhz / 2.0) ** 2))
+    # The baseline rules the first milliseconds.
+    weight = spectra.soft_start(basis.time_s * basis.frequency_mhz, 1.0)
     block = max(round(0.5 / (dwell_s * basis.frequency_mhz)), 1)
     end = min(int(_LONGEST_S / dwell_s), basis.points) // block * block
 
@@ -56,3 +57,11 @@ def metabolite_line(scan: Scan, basis: Basis, fit: FitResult) -> Line:
     return Line(
         summed(basis.time_s) / block, summed(pattern.conj() * fids * weight**2) / size / unit, size / unit, False
     )
+
+
+def _broad_amounts(basis: Basis, fit: FitResult) -> dict[str, float]:
+    """Amplitudes of macromolecules and lipids, which a fit result holds only as curves."""
+    broad = [name for name in fit.curves.components if is_broad(name)]
+    fids = basis.only(broad).fids[:, 0] * spectra.voigt(basis.time_s, float(fit.fwhm_hz[0]), 0)
+    areas = spectra.sample_spectrum(fids, basis.dwell_s, basis.frequency_mhz, fit.curves.ppm).real.sum(-1)
+    return {name: fit.curves.components[name][0].sum() / area for name, area in zip(broad, areas, strict=True) if area}

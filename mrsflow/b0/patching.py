@@ -34,10 +34,18 @@ from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
 from mrsflow.settings import DEFAULT_RANGE_PPM
 
-_WORST_WATER_MISFIT = 0.05
+# Water in vivo differs from the best Voigt line by about 5%.
+_WORST_WATER_MISFIT = 0.1
 # The fall in the spectrum's score that the lineshape must bring. Without water, the shim was fitted to that spectrum.
 _GAIN_WITH_WATER, _GAIN_WITHOUT_WATER = 2.0, 10.0
+_TURNS = 3
 _SHOWN_PPM = 0.4
+
+
+class _Prediction(NamedTuple):
+    sign: int
+    line: Line
+    fit: LineFit
 
 
 class _Trial(NamedTuple):
@@ -69,8 +77,11 @@ def patch_b0(
 
     ppm_range = usable_range(scan, fit_range_ppm)[0]
     plain = _try(scan, replace(basis, lineshape=None), ppm_range)
-    line = water_line(scan.water) if scan.water else metabolite_line(scan, basis, plain.fit)
-    sign, predicted = _best_prediction(line, measured, patches)
+    if scan.water:
+        line = water_line(scan.water)
+        sign, _, predicted = min(_predictions(line, measured, patches), key=lambda found: found.fit.cost)
+    else:
+        sign, line, predicted = _from_metabolites(scan, plain, measured, patches, ppm_range)
     voigt = fit_line(line, None, np.zeros(len(SHIM_TERMS)))
     shimmed = measured.with_hz(sign * measured.hz + shim_fields(measured) @ predicted.shim)
     facts |= {
@@ -113,12 +124,29 @@ def _field_in_voxel(scan: Scan, fieldmap: FieldmapFiles | FieldMap, patches: int
     return sample_field(loaded, scan.affine, samples_for(patches), scan.acquisition.frequency_mhz)
 
 
-def _best_prediction(line: Line, measured: VoxelField, patches: int) -> tuple[int, LineFit]:
-    """Vendors differ in a map's sign, and the voxel may have been shimmed again to first or second order."""
+def _predictions(line: Line, measured: VoxelField, patches: int) -> Iterator[_Prediction]:
+    """One for each sign, in which vendors differ. The voxel may have been shimmed again to first or second order."""
     shims = [best_shim(measured, terms) for terms in (0, FIRST_ORDER, len(SHIM_TERMS))]
-    signed = {sign: cut_into_patches(measured.with_hz(sign * measured.hz), patches) for sign in (-1, 1)}
-    fits = [(sign, fit_line(line, signed[sign], sign * shim)) for sign in signed for shim in shims]
-    return min(fits, key=lambda pair: pair[1].cost)
+    for sign in (1, -1):
+        signed = cut_into_patches(measured.with_hz(sign * measured.hz), patches)
+        fits = [fit_line(line, signed, sign * shim) for shim in shims]
+        yield _Prediction(sign, line, min(fits, key=lambda fit: fit.cost))
+
+
+def _from_metabolites(
+    scan: Scan, plain: _Trial, measured: VoxelField, patches: int, ppm_range: tuple[float, float]
+) -> _Prediction:
+    """A fit with the wrong line has wrong amplitudes, which bias the shim; so the two are fitted in turn."""
+    tried: list[tuple[float, _Prediction]] = []
+    for found in _predictions(metabolite_line(scan, plain.basis, plain.fit), measured, patches):
+        for turn in range(_TURNS):
+            trial = _try(scan, replace(plain.basis, lineshape=next(_as_in_scan(scan, found.fit))), ppm_range)
+            tried.append((trial.score, found))
+            if turn == _TURNS - 1 or (turn and trial.score > tried[-2][0] - 1):
+                break
+            line = metabolite_line(scan, plain.basis, trial.fit)
+            found = _Prediction(found.sign, line, fit_line(line, found.fit.patches, found.fit.shim))
+    return min(tried, key=lambda pair: pair[0])[1]
 
 
 def _noise_share(line: Line) -> float:
@@ -163,6 +191,8 @@ def _shown_lines(scan: Scan, predicted: LineFit, voigt: LineFit) -> dict[str, np
     fids = {"predicted": predicted.signal(source.time_s), "voigt": voigt.signal(source.time_s)}
     if scan.water:
         fids["water"] = centred_water(scan.water)
+    else:
+        fids = {name: fid * np.exp(-1j * np.angle(fid[0])) for name, fid in fids.items()}
     mhz = source.acquisition.frequency_mhz
     ppm = spectra.WATER_PPM + np.linspace(_SHOWN_PPM, -_SHOWN_PPM, 401)
     lines = {
