@@ -7,10 +7,10 @@ import numpy as np
 from benchmarks.real_scans import raw
 from mrsflow import Settings, fit_scan, preprocess_scan, spectra
 from mrsflow.io.weights import find_weights
-from mrsflow.preprocess.fpc import align_by_network
-from mrsflow.preprocess.fpc_network import load_networks
 from mrsflow.preprocess.align import align
 from mrsflow.preprocess.editing import label_conditions
+from mrsflow.preprocess.fpc import align_by_network
+from mrsflow.preprocess.fpc_network import load_networks
 from mrsflow.preprocess.locate import dry_and_locate
 from mrsflow.preprocess.registration import register
 from mrsflow.simulate.scans import MEGA_3T, PRESS_3T, Recipe, simulate_scan
@@ -120,7 +120,9 @@ def run():
     for acquisition in (PRESS_3T, MEGA_3T):
         for snr in (5, 10, 20):
             (frequency, phase), far = without_water(snr, acquisition=acquisition)
-            label = f"{acquisition.sequence}, no water, SNR {snr}: error of auto over the ideal's (frequency, phase); share over 2 Hz"
+            label = (
+                f"{acquisition.sequence}, no water, SNR {snr}: auto's error over the ideal's (Hz, degrees); over 2 Hz"
+            )
             rows.append((label, f"{frequency:.2f}, {phase:.2f}; {far:.1%}", "1.2; under 1%"))
     scores, sizes = [q_against_sr(size) for size in ADDED_OFFSETS], ", ".join(ADDED_OFFSETS)
     for fpc in scores[0]:

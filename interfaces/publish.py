@@ -5,13 +5,14 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from mrsflow.analysis import Analysis
 from mrsflow.anatomy.locate import Anatomy
-from mrsflow.flags import Flag
 from mrsflow.interfaces.base import ScanInput, Stage
 from mrsflow.io.derivatives import RECORD, Outputs
 from mrsflow.io.store import restore
 from mrsflow.publish import Provenance, publish
 from mrsflow.quantify.methods import quantify
+from mrsflow.quantify.result import Skipped
 from mrsflow.settings import Settings
 
 
@@ -19,6 +20,7 @@ class _PublishInputs(ScanInput):
     basis_file = File(exists=True, mandatory=True)
     result_files = traits.List(File(exists=True), mandatory=True)
     anatomy_file = File(exists=True)
+    b0_file = File(exists=True)
     outputs = traits.Instance(Outputs, mandatory=True)
     settings = traits.Instance(Settings, mandatory=True)
     provenance = traits.Instance(Provenance, mandatory=True)
@@ -35,12 +37,20 @@ class Publish(Stage):
 
     def _work(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        outcomes = list(map(restore, inputs.result_files))
-        scan = restore(inputs.scan_file).flagged(*(outcome for outcome in outcomes if isinstance(outcome, Flag)))
-        basis = restore(inputs.basis_file)
-        results = [outcome for outcome in outcomes if not isinstance(outcome, Flag)]
-        # Where every method that was asked for declined the scan, the one that suits any scan serves.
-        results = results or [quantify("lcm", scan, basis, inputs.settings)]
-        anatomy = restore(inputs.anatomy_file) if inputs.anatomy_file else Anatomy()
-        publish(inputs.outputs, scan, basis, results, anatomy, inputs.settings, inputs.provenance)
+        scan, basis, outcomes = (
+            restore(inputs.scan_file),
+            restore(inputs.basis_file),
+            list(map(restore, inputs.result_files)),
+        )
+        results = [outcome for outcome in outcomes if not isinstance(outcome, Skipped)]
+        analysis = Analysis(
+            scan,
+            basis,
+            # Where every method that was asked for declined the scan, the one that suits any scan serves.
+            results or [quantify("lcm", scan, basis, inputs.settings)],
+            {outcome.method: outcome.reason for outcome in outcomes if isinstance(outcome, Skipped)},
+            restore(inputs.anatomy_file) if inputs.anatomy_file else Anatomy(),
+            restore(inputs.b0_file) if inputs.b0_file else None,
+        )
+        publish(inputs.outputs, analysis, inputs.settings, inputs.provenance)
         return {"record_file": str(inputs.outputs.path(RECORD))}

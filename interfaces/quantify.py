@@ -1,4 +1,4 @@
-"""The basis, and the quantifiers. Each leaves a fit result, or a flag that says why it was skipped."""
+"""The basis, and the quantifiers. Each leaves a fit result, or the reason why it was skipped."""
 
 import shlex
 from pathlib import Path
@@ -7,12 +7,11 @@ from typing import Any
 from nipype.interfaces.base import CommandLine, CommandLineInputSpec, File, TraitedSpec, traits
 
 from mrsflow.errors import InputError
-from mrsflow.flags import Flag
 from mrsflow.interfaces.base import ScanInput, Stage
 from mrsflow.io.store import restore, store
 from mrsflow.quantify import lcmodel
 from mrsflow.quantify.methods import Unsuitable, basis_for, quantify
-from mrsflow.quantify.result import FitResult
+from mrsflow.quantify.result import FitResult, Skipped
 from mrsflow.settings import DEFAULT_RANGE_PPM, Settings
 
 
@@ -56,7 +55,7 @@ class Quantify(Stage):
         inputs = self.inputs
         scan, basis = restore(inputs.scan_file), restore(inputs.basis_file)
         low, high = inputs.fit_range_ppm
-        outcome: FitResult | Flag
+        outcome: FitResult | Skipped
         try:
             if inputs.method == "lcmodel":
                 lcmodel.write_input(folder, scan, basis, (low, high))
@@ -70,7 +69,7 @@ class Quantify(Stage):
                     Settings(fit_range_ppm=(low, high), weights=weights, device=inputs.device),
                 )
         except Unsuitable as reason:
-            outcome = Flag("method_skipped", f"{inputs.method} was skipped: {reason}", "info")
+            outcome = Skipped(inputs.method, str(reason))
         return {"result_file": str(store(outcome, folder / "result.npz"))}
 
 

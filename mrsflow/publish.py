@@ -1,24 +1,21 @@
 """Writing out a processed scan: spectrum, tables, sidecars, report section and QC record."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 
-from mrsflow.anatomy.locate import Anatomy
-from mrsflow.basis import Basis
+from mrsflow.analysis import Analysis, Judged, judge, scan_flags
+from mrsflow.b0.derivatives import write_b0_outputs
 from mrsflow.flags import Flag, verdict
 from mrsflow.io.atomic import write_json, write_text
 from mrsflow.io.derivatives import RECORD, Outputs, stamp
 from mrsflow.io.nifti import header_fields, write_image, write_scan
 from mrsflow.io.tables import write_table
 from mrsflow.io.text import read_json
-from mrsflow.quality import NOTHING_TO_QUANTIFY, assess
-from mrsflow.quantify.result import FitResult
-from mrsflow.quantify.scaling import COLUMNS, Table, tabulate
+from mrsflow.quantify.scaling import COLUMNS
 from mrsflow.reports.scan_section import render_section
 from mrsflow.scan import Scan
 from mrsflow.settings import METHODS, Settings
@@ -58,83 +55,66 @@ class Provenance:
     """Findings from outside the scan's own data."""
 
 
-def publish(
-    outputs: Outputs,
-    scan: Scan,
-    basis: Basis,
-    results: Sequence[FitResult],
-    anatomy: Anatomy,
-    settings: Settings,
-    provenance: Provenance,
-) -> None:
-    results = sorted(results, key=lambda result: METHODS.index(result.method))
-    fractions = None if anatomy.fractions is None else anatomy.fractions[0, 0, 0]
-    tables = [tabulate(result, scan, fractions, settings.relaxation) for result in results]
-    quality = assess(scan, results[0])
-    flags = [*quality.flags, *provenance.flags, *scan.flags, *basis.flags, *anatomy.flags, *results[0].flags]
-    if refusal := next((flag for flag in quality.flags if flag.code in NOTHING_TO_QUANTIFY), None):
-        tables = [_blank(table, refusal.message) for table in tables]
-    flags += tables[0].flags
-    flags += [
-        replace(flag, message=f"{result.method}: {flag.message}")
-        for result in results[1:]
-        for flag in result.flags
-        if flag not in flags
-    ]
-    if settings.basis and not any(flag.code == "basis_not_used" for flag in flags):
-        flags = [flag for flag in flags if flag.code not in ("sequence_assumed", "mixing_time_assumed")]
-
+def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance: Provenance) -> None:
+    scan, anatomy, b0 = analysis.scan, analysis.anatomy, analysis.b0
+    judged = judge(analysis, settings, provenance.flags)
     data_hash = hashlib.sha256(scan.fids.tobytes() + repr(scan.scale).encode()).hexdigest()
     _clear_outdated(outputs, data_hash)
     common = {"Sources": provenance.sources, "Settings": settings.record(), **stamp()}
     _write_spectrum(outputs, scan, common)
-    tissue = {} if fractions is None else dict(zip(("GM", "WM", "CSF"), fractions.tolist(), strict=True))
-    for result, table in zip(results, tables, strict=True):
-        sidecar = _TABLE_COLUMNS | {
-            "Method": result.method,
-            "Status": verdict(flags),
-            "Basis": basis.source,
-            "FitRangePpm": [round(float(limit(result.curves.ppm)), 2) for limit in (min, max)],
-            "Fit": result.details,
-            "Quality": quality.metrics if result is results[0] else assess(scan, result).metrics,
-            "WaterReference": scan.water and scan.water.description.get("File"),
-            "TissueFractions": tissue | {"Source": anatomy.source} if tissue else None,
-            "MolalAssumptions": table.molal_assumptions or None,
-            "NotComputed": table.missing,
-            "FpcWeights": scan.description.get("FpcWeights"),
-            "PreprocessedSHA256": data_hash,
-        }
-        for name in [f"desc-{result.method}_metabolites"] + ["metabolites"] * (result is results[0]):
-            write_table(outputs.path(f"{name}.tsv"), COLUMNS, table.rows)
-            write_json(outputs.path(f"{name}.json"), sidecar | common)
+    tissue = (
+        {} if anatomy.fractions is None else dict(zip(("GM", "WM", "CSF"), anatomy.fractions[0, 0, 0], strict=True))
+    )
+    about_scan = {
+        "Basis": analysis.basis.source,
+        "WaterReference": scan.water and scan.water.description.get("File"),
+        "TissueFractions": {**tissue, "Source": anatomy.source} if tissue else None,
+        "B0Lineshape": b0 and b0.record(),
+        "FpcWeights": scan.description.get("FpcWeights"),
+        "PreprocessedSHA256": data_hash,
+    }
+    for one in judged:
+        _write_table(outputs, f"desc-{one.result.method}_metabolites", one, about_scan | common)
+    _write_table(outputs, "metabolites", judged[0], about_scan | common)
     if anatomy.mask is not None:
-        write_image(
-            outputs.path("desc-voxel_mask.nii.gz"),
-            nib.Nifti1Image(anatomy.mask.astype(np.float32), anatomy.mask_affine),
-        )
-        write_json(
-            outputs.path("desc-voxel_mask.json"),
-            {"Description": "Share of each T1w voxel inside the MRS voxel."} | common,
-        )
-    write_text(outputs.report_section, render_section(scan, basis, results, tables, quality, anatomy))
+        mask = nib.Nifti1Image(anatomy.mask.astype(np.float32), anatomy.mask_affine)
+        write_image(outputs.path("desc-voxel_mask.nii.gz"), mask)
+        about_mask = {"Description": "Share of each T1w voxel inside the MRS voxel."}
+        write_json(outputs.path("desc-voxel_mask.json"), about_mask | common)
+    if b0:
+        write_b0_outputs(outputs, b0, common)
+    write_text(outputs.report_section, render_section(analysis, judged))
     outputs.write_record(
-        flags,
-        **quality.metrics,
+        scan_flags(judged),
+        **judged[0].metrics,
         **{f"fraction_{name.lower()}": value for name, value in tissue.items()},
-        method=results[0].method,
+        b0_lineshape_used=bool(b0 and b0.used),
+        method=judged[0].result.method,
+        skipped_methods=analysis.skipped,
         fingerprint=provenance.fingerprint,
     )
 
 
-def _blank(table: Table, reason: str) -> Table:
-    """Numbers fitted to noise would look like results."""
-    rows = [dict.fromkeys(COLUMNS, np.nan) | {"metabolite": row["metabolite"]} for row in table.rows]
-    return Table(rows, dict.fromkeys(COLUMNS[1:], reason), {}, ())
+def _write_table(outputs: Outputs, name: str, judged: Judged, common: dict[str, Any]) -> None:
+    result, table = judged.result, judged.table
+    sidecar = {
+        "Method": result.method,
+        "Status": verdict(judged.flags),
+        "Flags": [flag.code for flag in judged.flags],
+        "FitRangePpm": [round(float(limit(result.curves.ppm)), 2) for limit in (min, max)],
+        "Fit": result.details,
+        "Quality": judged.metrics,
+        "MolalAssumptions": table.molal_assumptions or None,
+        "NotComputed": table.missing,
+    }
+    write_table(outputs.path(f"{name}.tsv"), COLUMNS, table.rows)
+    write_json(outputs.path(f"{name}.json"), _TABLE_COLUMNS | sidecar | common)
 
 
 def _clear_outdated(outputs: Outputs, data_hash: str) -> None:
     """Remove an earlier run's files, but keep other methods' tables that were fitted to this very spectrum."""
     outputs.path(RECORD).unlink(missing_ok=True)
+    outputs.remove_partial_files()
     current = set()
     for method in METHODS:
         sidecar = outputs.path(f"desc-{method}_metabolites.json")

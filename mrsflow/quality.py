@@ -19,6 +19,7 @@ _SNR = {"warn": 10.0, "fail": 3.0}
 _WIDTH_PPM = {"warn": 0.1, "fail": 0.15}
 _RESIDUAL_SHARE = {"warn": 0.025, "fail": 0.08}
 _NARROWEST_IN_VIVO_HZ = 2.6
+_BASELINE_SHARE = 2.0
 _UNSUPPRESSED_WATER = 700.0
 
 
@@ -45,6 +46,7 @@ def assess(scan: Scan, result: FitResult) -> Quality:
         "fwhm_ppm": float(result.fwhm_hz[0]) / scan.acquisition.frequency_mhz,
         "fqn": float(fqn[0]),
         **{f"fqn_{label.lower()}": float(value) for label, value in zip(curves.labels[1:], fqn[1:], strict=True)},
+        "baseline_share": float(np.ptp(curves.baseline[0, 0])) / max(height, 1e-30),
         "misfit_share": float(np.sqrt(max(residual[0].var() - 2 * noise[0] ** 2, 0))) / max(height, 1e-30),
     }
     counts = {
@@ -53,8 +55,8 @@ def assess(scan: Scan, result: FitResult) -> Quality:
         "transients_kept": int(transients.kept.sum()),
     }
     flags = list(_nothing_there(scan, result, metrics["snr"])) or [
-        *_spectrum_flags(scan, metrics, counts["drift_hz"]),
         *_content_flags(scan, result, metrics),
+        *_spectrum_flags(scan, metrics, counts["drift_hz"]),
     ]
     return Quality({**metrics, **counts}, tuple(flags))
 
@@ -73,10 +75,10 @@ def _nothing_there(scan: Scan, result: FitResult, snr: float) -> Iterator[Flag]:
     noise = float(spectra.noise_sd(scan.voxels[0, 0], scan.acquisition.dwell_s, scan.acquisition.frequency_mhz))
     detected = max(_level(result, name)[1] for name in (*_SINGLETS, "Lac")) > _DETECTED_SDS and snr > 2
     if water > (_UNSUPPRESSED_WATER * snr if detected else 100) * noise:
-        text = "The scan holds water, and no metabolites that can be told from it. It may be a water reference under the wrong name."
+        text = "The scan holds unsuppressed water, with no usable metabolite signal. It may be a misnamed reference."
         yield Flag("water_unsuppressed", text, "fail")
     elif not detected:
-        text = "No metabolite stands above the noise. The scan may hold noise only, or its frequency or width may be wrong."
+        text = "No metabolite stands above the noise. The scan holds noise only, or its frequency or width is wrong."
         yield Flag("no_metabolites", text, "fail")
 
 
@@ -93,8 +95,14 @@ def _spectrum_flags(scan: Scan, metrics: dict[str, float], drift_hz: float | Non
             "the sequence or echo time may be wrong, or there is an artefact or a substance that the basis lacks."
         )
         yield Flag("poor_fit", text, "fail" if metrics["misfit_share"] > _RESIDUAL_SHARE["fail"] else "warn")
+    if metrics["baseline_share"] > _BASELINE_SHARE:
+        text = "The baseline swings by more than the metabolites' peaks, from lipid or water. Look at the fit."
+        yield Flag("strong_baseline", text)
     if scan.acquisition.edited and (drift_hz or 0) > 0.08 * scan.acquisition.frequency_mhz:
-        text = f"The frequency moved by {drift_hz:.0f} Hz during the scan. That changes what the editing pulses hit, which alignment cannot undo."
+        text = (
+            f"The frequency moved by {drift_hz:.0f} Hz during the scan. That changes what the editing pulses hit, "
+            "which alignment cannot undo."
+        )
         yield Flag("large_drift", text)
     if spectra.noise_points(scan.ppm) is None:
         text = (
@@ -114,7 +122,7 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
         if choline_sds < 2 and choline < 0.03 * max(creatine, naa) and metrics["snr"] > 20:
             signs.append("it has no choline")
         elif naa < 0.6 * creatine or choline > 0.5 * naa:
-            text = "NAA is low against creatine or choline. That suits a lesion or an infant; if neither is expected, look at the fit."
+            text = "NAA is low against creatine or choline, as in a lesion or an infant. If neither, look at the fit."
             yield Flag("atypical_pattern", text, "info")
     if signs:
         yield Flag("not_brain_like", f"This looks like a phantom and not like a brain: {' and '.join(signs)}.")

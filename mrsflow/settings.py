@@ -8,9 +8,10 @@ from mrsflow.errors import InputError
 
 DEFAULT_RANGE_PPM = (0.2, 4.2)
 FPC_METHODS = ("auto", "dl", "sr", "msr", "none")
-METHODS = ("lcm", "lcmodel")
+METHODS = ("lcm", "qnet", "qmrs", "lcmodel", "b0net")
 """In order of preference: the first of those that ran is the recommended one."""
 DEFAULT_METHODS = ("lcm",)
+DEFAULT_PATCHES, MAX_PATCHES = 4, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,12 +25,15 @@ class Settings:
     weights: tuple[Path, ...] = ()
     derivatives: tuple[Path, ...] = ()
     relaxation: Path | None = None
+    b0_patches: int = DEFAULT_PATCHES
     device: str = "cpu"
 
     def __post_init__(self) -> None:
         low, high = self.fit_range_ppm
         if not (low >= -1 and low + 0.5 <= high <= 4.6):
             raise InputError("The fit range must span at least 0.5 ppm, between -1 and 4.6 ppm.")
+        if not 1 <= self.b0_patches <= MAX_PATCHES:
+            raise InputError(f"The number of B0 patches must be from 1 to {MAX_PATCHES}.")
         if self.fpc not in FPC_METHODS:
             raise InputError(f"fpc must be one of {', '.join(FPC_METHODS)}.")
         if self.edit_pattern and set(self.edit_pattern) != {"ON", "OFF"}:

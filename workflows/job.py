@@ -41,6 +41,7 @@ class Job:
             else [*source.files, *source.references]
         )
         paths += [source.t1w] if source.t1w else []
+        paths += source.fieldmap.images if source.fieldmap else ()
         return tuple(
             f"bids:raw:{path.relative_to(self.bids_dir).as_posix()}"
             for path in paths
@@ -53,6 +54,7 @@ class Job:
         source, settings = self.source, self.settings
         references = [path for reference, sidecars in source.references.items() for path in (reference, *sidecars)]
         paths = [*source.files, *source.sidecars, *references, source.t1w, *source.probability_maps]
+        paths += source.fieldmap.paths if source.fieldmap else ()
         paths += [settings.basis, settings.relaxation, *settings.weights]
         facts = [
             __version__,

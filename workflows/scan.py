@@ -7,6 +7,7 @@ from typing import Any
 from nipype import IdentityInterface, Merge, Node, Workflow
 
 from mrsflow.interfaces.anatomy import LocateVoxel
+from mrsflow.interfaces.b0 import PatchB0
 from mrsflow.interfaces.convert import ConvertVendor
 from mrsflow.interfaces.load import LoadScan
 from mrsflow.interfaces.preprocess import BY_FUNCTION
@@ -15,6 +16,7 @@ from mrsflow.interfaces.quantify import PrepareBasis, Quantify
 from mrsflow.io.basis_files import basis_files
 from mrsflow.io.bids import Source
 from mrsflow.io.derivatives import Outputs
+from mrsflow.io.fieldmaps import FieldmapFiles
 from mrsflow.preprocess.steps import STEPS
 from mrsflow.publish import Provenance
 from mrsflow.settings import Settings
@@ -23,7 +25,7 @@ from mrsflow.settings import Settings
 def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenance: Provenance, name: str) -> Workflow:
     workflow = Workflow(name)
     load = _add_loading(workflow, source)
-    preprocess, fit = init_preprocess_wf(settings), init_quantify_wf(settings)
+    preprocess, fit = init_preprocess_wf(settings), init_quantify_wf(settings, source.fieldmap)
     publish = Node(Publish(outputs=outputs, settings=settings, provenance=provenance), "publish")
     workflow.connect([
         (load, preprocess, [("scan_file", "inputnode.scan_file")]),
@@ -31,6 +33,8 @@ def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenanc
         (preprocess, publish, [("outputnode.scan_file", "scan_file")]),
         (fit, publish, [("outputnode.basis_file", "basis_file"), ("outputnode.result_files", "result_files")]),
     ])  # fmt: skip
+    if source.fieldmap:
+        workflow.connect(fit, "outputnode.b0_file", publish, "b0_file")
     if source.t1w:
         anatomy = Node(LocateVoxel(t1w=str(source.t1w), probability_maps=_plain(source.probability_maps)), "anatomy")
         workflow.connect(load, "scan_file", anatomy, "scan_file")
@@ -51,15 +55,21 @@ def init_preprocess_wf(settings: Settings, name: str = "preprocess_wf") -> Workf
     return workflow
 
 
-def init_quantify_wf(settings: Settings, name: str = "quantify_wf") -> Workflow:
+def init_quantify_wf(settings: Settings, fieldmap: FieldmapFiles | None = None, name: str = "quantify_wf") -> Workflow:
     """``inputnode.scan_file``, preprocessed, to ``outputnode.basis_file`` and ``outputnode.result_files``."""
     workflow = Workflow(name)
     inputnode = Node(IdentityInterface(["scan_file"]), "inputnode")
-    outputnode = Node(IdentityInterface(["basis_file", "result_files"]), "outputnode")
+    outputnode = Node(IdentityInterface(["basis_file", "result_files", "b0_file"]), "outputnode")
     given = {"basis": str(settings.basis), "basis_files": _plain(basis_files(settings.basis))} if settings.basis else {}
     basis = Node(PrepareBasis(**given), "basis")
     results = Node(Merge(len(settings.methods)), "results")
     workflow.connect(inputnode, "scan_file", basis, "scan_file")
+    if fieldmap:
+        patch = PatchB0.for_files(fieldmap, patches=settings.b0_patches, **_options(settings, "fit_range_ppm"))
+        simulated, basis = basis, Node(patch, "b0")
+        workflow.connect(inputnode, "scan_file", basis, "scan_file")
+        workflow.connect(simulated, "basis_file", basis, "basis_file")
+        workflow.connect(basis, "b0_file", outputnode, "b0_file")
     for number, method in enumerate(settings.methods, 1):
         fit = Node(Quantify(method=method, **_options(settings, "fit_range_ppm", "weights", "device")), method)
         workflow.connect([

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from mrsflow.workflows.job import Job
 
-_DIED = "The process was killed while working on this scan, most likely for lack of memory. Lower --nprocs, or give it more."
+_DIED = "The process was killed during this scan, most likely for lack of memory. Lower --nprocs, or give it more."
 _WORKER_MB = 600
 _COPIES_OF_DATA = 6
 

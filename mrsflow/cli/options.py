@@ -50,6 +50,7 @@ def read_settings(options: argparse.Namespace) -> Settings:
         weights=tuple(path.absolute() for path in weights_files(options.weights)),
         derivatives=tuple(path.absolute() for path in options.derivatives),
         relaxation=options.relaxation and options.relaxation.absolute(),
+        b0_patches=options.b0_patches,
         device=options.device,
     )
     if "lcmodel" in settings.methods and not shutil.which("lcmodel"):

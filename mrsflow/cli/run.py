@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mrsflow.cli.common import add_flag, guarded, new_parser, positive
-from mrsflow.settings import DEFAULT_RANGE_PPM, FPC_METHODS, METHODS
+from mrsflow.settings import DEFAULT_PATCHES, DEFAULT_RANGE_PPM, FPC_METHODS, METHODS
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,7 +33,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     group = parser.add_argument_group("processing")
-    add_flag(group, "--method", nargs="+", choices=METHODS, help="default: all built-in methods that suit the scan")
+    add_flag(
+        group, "--method", nargs="+", choices=METHODS, help="default: of lcm, qnet and qmrs, all that suit the scan"
+    )
     add_flag(
         group,
         "--basis",
@@ -85,6 +87,15 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         metavar="PATH",
         help="from mrsflow-train, in place of the shipped ones",
+    )
+
+    add_flag(
+        group,
+        "--b0-patches",
+        type=int,
+        default=DEFAULT_PATCHES,
+        metavar="N",
+        help="patches along each edge of the voxel, with a field map (default: 4)",
     )
 
     group = parser.add_argument_group("resources")

@@ -8,11 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.text import read_json
+
+if TYPE_CHECKING:
+    from mrsflow.io.fieldmaps import FieldmapFiles
 
 SCAN_SUFFIXES = ("svs", "mrsi", "unloc")
 _NIFTI = (".nii", ".nii.gz")
@@ -48,6 +51,7 @@ class Source:
     references: dict[Path, tuple[Path, ...]] = field(default_factory=dict)
     t1w: Path | None = None
     probability_maps: tuple[Path, ...] = ()
+    fieldmap: "FieldmapFiles | None" = None
     vendor_format: str | None = None
     flags: tuple[Flag, ...] = ()
 
@@ -79,7 +83,8 @@ def read_filters(path: Path) -> Filters:
     filters = {kind.lower(): query for kind, query in read_json(path).items()}
     if not filters.keys() & set(_FILTER_KINDS) or not all(isinstance(query, dict) for query in filters.values()):
         raise InputError(
-            f'{path.name} must look like {{"svs": {{"acquisition": "press"}}}}, with keys among {", ".join(_FILTER_KINDS)}.'
+            f'{path.name} must look like {{"svs": {{"acquisition": "press"}}}}, '
+            f"with keys among {', '.join(_FILTER_KINDS)}."
         )
     return filters
 
@@ -186,7 +191,14 @@ class Dataset:
         def same_voxel(file: BidsFile) -> bool:
             return all(len({file.entities.get(key), scan.entities.get(key)} - {None}) < 2 for key in ("voi", "nuc"))
 
-        return sorted(filter(same_voxel, self._images(scan.path.parent, "mrsref")), key=distance)
+        candidates = sorted(filter(same_voxel, self._images(scan.path.parent, "mrsref")), key=distance)
+        if candidates and candidates[0].stem == scan.stem:
+            # With a namesake of its own, a scan has no use for the namesakes of other scans.
+            others = {file.stem for file in self._listing(scan.path.parent) if file.suffix in SCAN_SUFFIXES} - {
+                scan.stem
+            }
+            candidates = [file for file in candidates if file.stem not in others]
+        return candidates
 
     def _links(self, value: Any, scan: BidsFile) -> list[Path]:
         """Paths for BIDS URIs, and for paths from the root, the participant's folder or the scan's."""

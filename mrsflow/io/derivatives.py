@@ -9,7 +9,7 @@ from typing import Any
 from mrsflow import __version__
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag, verdict
-from mrsflow.io.atomic import write_json, write_text
+from mrsflow.io.atomic import PARTIAL_PREFIX, write_json, write_text
 from mrsflow.io.bids import parse_entities
 from mrsflow.io.text import read_json
 
@@ -25,6 +25,7 @@ _IGNORED = (
     "*_timeseries.*",
     "*_metrics.json",
     "*_desc-preproc_*",
+    "*_desc-b0_*",
     "*_desc-voxel_mask.*",
 )
 
@@ -53,13 +54,18 @@ class Outputs:
         return self.folder / f"{self.stem}_{ending}"
 
     def existing(self) -> list[Path]:
-        """This scan's files, and not those of a scan whose name merely starts the same."""
-        endings = ("desc-*", "metabolites.*")
-        return [
-            path
-            for path in self.folder.glob("*")
-            if any(path.name.startswith(f"{self.stem}_{ending[:-1]}") for ending in endings)
-        ]
+        return [path for path in self.folder.glob("*") if self._owns(path.name)]
+
+    def remove_partial_files(self) -> None:
+        """What a killed run left of this scan. Other scans' are left, since another run may be writing them."""
+        for folder in (self.folder, self.report_section.parent):
+            for path in folder.glob(f"{PARTIAL_PREFIX}*"):
+                if self._owns(path.name.removeprefix(PARTIAL_PREFIX).partition("-")[2]):
+                    path.unlink(missing_ok=True)
+
+    def _owns(self, name: str) -> bool:
+        """Whether a file is this scan's, and not that of a scan whose name merely starts the same."""
+        return name.startswith((f"{self.stem}_desc-", f"{self.stem}_metabolites."))
 
     def read_record(self) -> dict[str, Any]:
         with suppress(InputError):

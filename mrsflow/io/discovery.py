@@ -8,6 +8,7 @@ from mrsflow.anatomy.derivatives import find_probability_maps
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.bids import Dataset, Filters, Source, parse_entities, passes
+from mrsflow.io.fieldmaps import find_fieldmap
 from mrsflow.io.text import read_json
 
 
@@ -33,10 +34,10 @@ def discover(root: Path, selection: Selection, derivatives: Sequence[Path] = ())
         found = [source for source in found if not selection.sessions or source.session in selection.sessions]
         if selection.participants and not found and not passed_over:
             passed_over = [f"sub-{subject} has no spectroscopy scan that matches the call."]
-        sources += [_with_probability_maps(source, derivatives) for source in found]
+        sources += [_with_fieldmap(_with_probability_maps(source, derivatives), dataset) for source in found]
         problems += passed_over
     if not sources:
-        where = "Scans belong in sub-*/[ses-*/]mrs/, or as vendor files in sourcedata/sub-*/; mrsflow-import can convert them."
+        where = "Scans belong in sub-*/[ses-*/]mrs/, or as vendor files in sourcedata/sub-*/; see mrsflow-import."
         raise InputError(" ".join(["No spectroscopy scan was found.", *(problems[:5] or [where])]))
     return sources, problems
 
@@ -89,11 +90,16 @@ def _vendor_sources(dataset: Dataset, subject: str, filters: Filters) -> tuple[l
     return sources, problems
 
 
+def _with_fieldmap(source: Source, dataset: Dataset) -> Source:
+    scan_path = None if source.vendor_format else source.files[0]
+    return replace(source, fieldmap=find_fieldmap(dataset, scan_path, source.subject, source.session))
+
+
 def _with_probability_maps(source: Source, derivatives: Sequence[Path]) -> Source:
     if not (derivatives and source.t1w):
         return source
     maps = find_probability_maps(derivatives, source.subject, source.session, source.t1w)
     if maps:
         return replace(source, probability_maps=tuple(maps))
-    text = "--derivatives holds no GM, WM and CSF probability maps in this T1w's space, so the built-in segmentation was used."
+    text = "--derivatives holds no tissue probability maps in this T1w's space, so the built-in segmentation was used."
     return replace(source, flags=(*source.flags, Flag("probability_maps_missing", text)))

@@ -76,7 +76,7 @@ def read_acquisition(
         raise InputError(f"its EchoTime of {echo_s:g} s is impossible for {sequence}.")
     mixing_s = values["MixingTime"] if sequence == "STEAM" else None
     if sequence == "STEAM" and not mixing_s:
-        text = f"No MixingTime is given, so the basis assumes {DEFAULT_MIXING_TIME_S * 1e3:g} ms. Add it to the sidecar, in s."
+        text = f"No MixingTime is given, so the basis assumes {DEFAULT_MIXING_TIME_S:g} s. Add it to the sidecar."
         flags.append(Flag("mixing_time_assumed", text, "info"))
     acquisition = Acquisition(frequency_mhz, dwell, echo_s, sequence, values["RepetitionTime"], mixing_s or None)
     return (_with_editing(acquisition, pulses) if acquisition.edited else acquisition), flags
@@ -159,7 +159,7 @@ def _sequence(header: Fields, sidecar: Fields, edited: bool, echo_s: float, flag
         return named
     assumed = "FID" if echo_s < 0.004 else "STEAM" if echo_s < 0.018 else "PRESS"
     text = (
-        f"The sequence is {f'{named}, which is not simulated' if named else 'not recognised'}, so {assumed} was assumed. "
+        f"The sequence {f'{named} is not simulated' if named else 'is not recognised'}, so {assumed} was assumed. "
         f"To set it, put PulseSequenceType in the sidecar ({', '.join(SEQUENCES)}), or give --basis."
     )
     flags.append(Flag("sequence_assumed", text))

@@ -121,7 +121,7 @@ class Coord:
 
 def read_coord(path: Path) -> Coord:
     text = read_text(path)
-    rows = re.findall(r"^ *(\d\.\d+E[+-]\d+) +(\d+)% *[\d.]+(?:E[+-]\d+)? *(\S+) *$", text, re.MULTILINE)
+    rows = re.findall(r"^ *([\d.]+(?:E[+-]\d\d)?) +(\d+)% *[\d.]+(?:E[+-]\d\d)? *(\S+) *$", text, re.MULTILINE)
     axis = re.search(r"(\d+) points on ppm-axis = NY\n", text)
     if not rows or not axis:
         raise InputError("LCModel ended without a fit. Its own messages are in the work folder (see -w).")

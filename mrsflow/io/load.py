@@ -133,7 +133,7 @@ def _attach_reference(scan: Scan, references: Mapping[Path, Sequence[Path]]) -> 
     sequence = {"sequence": scan.acquisition.sequence, "mixing_time_s": scan.acquisition.mixing_time_s}
     water = replace(water, acquisition=replace(water.acquisition, **sequence))
     if len(references) > 1:
-        text = f"Of {len(references)} water references, {path.name} matches best by name, place and echo time, and was used."
+        text = f"Of {len(references)} water references, {path.name} was used: it matches best by name, place and TE."
         scan = scan.flagged(Flag("reference_chosen", text, "info"))
     conflicts = [flag for flag in water.flags if flag.code in ("header_conflict", "unit_corrected")]
     scan = scan.flagged(*(replace(flag, message=f"Water reference: {flag.message}") for flag in conflicts))

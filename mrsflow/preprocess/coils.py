@@ -17,7 +17,10 @@ def combine_coils(scan: Scan) -> Scan:
     """Combine a scan and its reference with the same weights, so that their ratio stays true."""
     coils, water = scan.size("coil"), scan.water
     if water and water.size("coil") != coils:
-        text = f"The water reference has {water.size('coil')} coil(s) and the scan {coils}, so their sizes cannot be compared. It was not used."
+        text = (
+            f"The water reference has {water.size('coil')} coil(s) and the scan {coils}, "
+            "so their sizes cannot be compared. It was not used."
+        )
         scan, water = replace(scan, water=None).flagged(Flag("reference_unusable", text)), None
     if coils == 1:
         return scan.skipped(_STEP, "The data hold one coil, or were combined on the scanner.")
@@ -39,7 +42,10 @@ def combine_coils(scan: Scan) -> Scan:
         if agreement[choice] > _SAME_SENSITIVITY or prominence < 2:
             direction, source = directions[choice], "the water reference"
         else:
-            text = "The coils see the water reference differently from the scan, as after a movement. Each was weighted by its own signal."
+            text = (
+                "The coils see the water reference differently from the scan, as after a movement. "
+                "Each was weighted by its own signal, and ratios to water may be off."
+            )
             scan = scan.flagged(Flag("reference_coils_differ", text))
         scan = replace(scan, water=_combined(readings[choice], directions[choice], whitening))
     return _combined(scan, direction, whitening).did(

@@ -7,7 +7,6 @@ from mrsflow.preprocess.locate import dry_and_locate, locate
 from mrsflow.scan import Scan
 
 _STEP = "Eddy current correction"
-_TOLERATED_LOSS = 0.01
 
 
 def correct_eddy_currents(scan: Scan) -> Scan:
@@ -20,7 +19,7 @@ def correct_eddy_currents(scan: Scan) -> Scan:
     signs = (1, -1) if any(flag.code == "mirrored" for flag in scan.flags) else (1,)
     corrections = [spectra.phasor(-sign * phase_rad) for sign in signs]
     explained = [locate(dry * correction, scan.acquisition).explained for correction in corrections]
-    if max(explained) < (1 - _TOLERATED_LOSS) * uncorrected.explained:
+    if max(explained) < uncorrected.explained:
         return scan.skipped(_STEP, "It made the peaks less sharp; the scanner may have corrected the scan already.")
     detail = f"The water reference's phase was removed; it varies by {np.degrees(np.ptp(phase_rad)):.0f} degrees."
     return scan.with_voxels(scan.voxels * corrections[int(np.argmax(explained))]).did(_STEP, detail)

@@ -43,7 +43,7 @@ def label_conditions(scan: Scan, edit_pattern: Sequence[str] = ()) -> Scan:
     if stated.any() and saturates(stated):
         return _labelled(scan, stated)
     if stated.any() and saturates(~stated):
-        text = f"NAA is saturated in the transients that the file's order or labels make OFF, so ON and OFF were swapped. {_OVERRIDE}"
+        text = f"NAA is saturated in what the file's order or labels make OFF, so ON and OFF were swapped. {_OVERRIDE}"
         return _labelled(scan, ~stated, "edit_labels_swapped", text, "info")
     if saturates(found):
         start = " ".join(np.where(found[:8], ON, OFF))

@@ -24,7 +24,7 @@ ON_WATER, UNCORRECTED, _ON_METABOLITES = "the residual water", "no correction, a
 # The networks' errors have about this many times the variance of registration's.
 _NETWORK_EXCESS = 2.5
 # Cutting a band out of a spectrum makes its FID ring before time zero, which wraps to the last points.
-_SIGNED_TIME = np.where(TIME < 0.9 * TIME[-1], TIME, TIME - len(TIME) * _STEP)
+_SIGNED_TIME = np.where(0.9 * TIME[-1] > TIME, TIME, TIME - len(TIME) * _STEP)
 _WATER_PPM = (4.15, 5.2)
 _CLEAR_JUMP = 16.0
 

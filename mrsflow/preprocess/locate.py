@@ -85,7 +85,8 @@ def locate(fid: np.ndarray, acquisition: Acquisition) -> Location:
     mixture, near_hz = matched
     near = spectra.offset(fid[:points] * weight / scale, dwell_s, -near_hz)
     (rest_hz,), (phase_rad,) = register(near[None], mixture, dwell_s, 0.0)
-    return best._replace(shift_hz=float(near_hz + rest_hz), phase_rad=float(phase_rad))
+    overlap = abs(np.vdot(mixture, spectra.offset(near, dwell_s, -rest_hz))) / max(np.linalg.norm(mixture), 1e-30)
+    return Location(float(near_hz + rest_hz), float(phase_rad), best.width_hz, float(overlap * scale) ** 2)
 
 
 def _nonnegative_energy(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:

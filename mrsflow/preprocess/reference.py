@@ -6,7 +6,7 @@ import numpy as np
 
 from mrsflow import spectra
 from mrsflow.flags import Flag
-from mrsflow.preprocess.locate import locate, without_water
+from mrsflow.preprocess.locate import REACH_PPM, locate, without_water
 from mrsflow.preprocess.water import WATER_BAND_PPM, decompose
 from mrsflow.scan import Scan
 
@@ -14,14 +14,13 @@ _NOTABLE_SHIFT_PPM = 0.1
 
 
 def remove_water(scan: Scan) -> Scan:
-    """Subtract the HSVD lines near water. ``maps`` keeps water's size and its position, for quality control."""
+    """Subtract the HSVD lines near water. ``maps`` keeps water's height, for quality control."""
     acquisition, fids = scan.acquisition, scan.voxels[0]
     lines = [decompose(fid, acquisition) for fid in fids]
     moved_ppm = -locate(without_water(fids[0], lines[0], acquisition), acquisition).shift_hz / acquisition.frequency_mhz
     water = np.array([found.between(*np.add(WATER_BAND_PPM, moved_ppm)) for found in lines])
-    height = np.abs(spectra.to_spectrum(water[0]))
-    facts = {"water_height": height.max(), "water_ppm": scan.ppm[height.argmax()] - moved_ppm}
-    scan = replace(scan, maps=scan.maps | {name: np.full(scan.mask.shape, value) for name, value in facts.items()})
+    height = np.abs(spectra.to_spectrum(fids[0]))[np.abs(scan.ppm - spectra.WATER_PPM) < REACH_PPM].max()
+    scan = replace(scan, maps=scan.maps | {"water_height": np.full(scan.mask.shape, height)})
     detail = "HSVD lines between {:g} and {:g} ppm were subtracted.".format(*WATER_BAND_PPM)
     return scan.with_voxels((fids - water)[None]).did("Nuisance peak removal", detail)
 
@@ -39,5 +38,5 @@ def reference(scan: Scan) -> Scan:
         scan = scan.flagged(Flag("phase_offset", text, "info"))
     scan = replace(scan, maps=scan.maps | {"width_hz": np.full(scan.mask.shape, place.width_hz)})
     moved = spectra.offset(scan.voxels, acquisition.dwell_s, -place.shift_hz, -place.phase_rad)
-    detail = f"Moved by {shift_ppm:+.3f} ppm and turned by {-np.degrees(place.phase_rad):+.0f} degrees, to match the metabolites' pattern."
+    detail = f"Moved by {shift_ppm:+.3f} ppm and turned by {-np.degrees(place.phase_rad):+.0f} degrees."
     return scan.with_voxels(moved).did("Frequency and phase referencing", detail)

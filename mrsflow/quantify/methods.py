@@ -1,6 +1,6 @@
 """The basis for a scan, and the methods by name."""
 
-from collections.abc import Callable
+import importlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,9 +14,8 @@ from mrsflow.scan import Scan
 from mrsflow.settings import Settings
 from mrsflow.simulate.basis import complete_basis, simulate_basis
 
-_FITS: dict[str, Callable[[Scan, Basis, Settings], FitResult]] = {
-    "lcm": lambda scan, basis, settings: fit_lcm(scan, basis, settings.fit_range_ppm, settings.device),
-}
+_NETWORKS = ("qnet", "qmrs", "b0net")
+"""Each has a module here with ``fit_<name>(scan, basis, settings)``, imported when it is first asked for."""
 _FILTER_EDGE_PPM = 0.1
 _NARROWEST_PPM = 0.5
 
@@ -48,8 +47,12 @@ def usable_range(scan: Scan, ppm_range: tuple[float, float]) -> tuple[tuple[floa
 
 def quantify(method: str, scan: Scan, basis: Basis, settings: Settings) -> FitResult:
     """Run a built-in method on a preprocessed scan. Raises ``Unsuitable`` where it is not valid."""
-    if method not in _FITS:
-        raise InputError(f"There is no built-in method {method!r}; there are {', '.join(_FITS)}.")
+    if method != "lcm" and method not in _NETWORKS:
+        raise InputError(f"There is no built-in method {method!r}; there are lcm, {', '.join(_NETWORKS)}.")
     ppm_range, flags = usable_range(scan, settings.fit_range_ppm)
-    result = _FITS[method](scan, basis, replace(settings, fit_range_ppm=ppm_range))
+    if method == "lcm":
+        result = fit_lcm(scan, basis, ppm_range, settings.device)
+    else:
+        fit = getattr(importlib.import_module(f"mrsflow.quantify.{method}"), f"fit_{method}")
+        result = fit(scan, basis, replace(settings, fit_range_ppm=ppm_range))
     return replace(result, flags=flags + result.flags)

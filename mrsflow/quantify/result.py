@@ -31,11 +31,11 @@ class Estimates:
         return cls(names, amplitudes @ matrix.T, np.sqrt((spread * matrix).sum(-1).clip(0)), with_tcr)
 
     def ratios_to_tcr(self) -> tuple[np.ndarray, np.ndarray]:
-        """Ratios and their SDs by the delta method; NaN where there is no creatine."""
+        """Ratios and their SDs by the delta method; NaN where creatine is within one SD of zero."""
         if "tCr" not in self.names:
             return np.full_like(self.amplitude, np.nan), np.full_like(self.amplitude, np.nan)
         tcr, tcr_sd = (values[:, [self.names.index("tCr")]] for values in (self.amplitude, self.sd))
-        tcr = np.where(tcr > 0, tcr, np.nan)
+        tcr = np.where((tcr > 0) & ~(tcr < tcr_sd), tcr, np.nan)
         ratio = self.amplitude / tcr
         variance = self.sd**2 - 2 * ratio * self.tcr_covariance + (ratio * tcr_sd) ** 2
         return ratio, np.sqrt(variance.clip(0)) / tcr
@@ -58,6 +58,14 @@ class Curves:
     """(spectrum, point) curves of each component, for single voxels."""
     noise_sd: np.ndarray
     """(voxel, spectrum), in the curves' units."""
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """In place of a result, from a method that is not valid for the scan."""
+
+    method: str
+    reason: str
 
 
 @dataclass(frozen=True)

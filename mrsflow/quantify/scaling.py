@@ -23,7 +23,7 @@ COLUMNS = (
 _WATER_PROTONS = 2
 # In brain the ratio is about 2e-4; relaxation at long echo times, or a phantom, can make it ten times that.
 _PLAUSIBLE_RATIO = (2e-5, 5e-3)
-_IMPOSSIBLE_RATIO = (1e-6, 3e-2)
+_IMPOSSIBLE_RATIO = (1e-6, 1e-2)
 
 
 @dataclass(frozen=True)

@@ -1,46 +1,50 @@
 """The part of a participant's page that shows one processed scan."""
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
-from mrsflow.anatomy.locate import Anatomy
-from mrsflow.basis import Basis
+from mrsflow.analysis import Analysis, Judged
+from mrsflow.flags import verdict
 from mrsflow.metabolites import SUMS
-from mrsflow.quality import Quality
-from mrsflow.quantify.result import FitResult
-from mrsflow.quantify.scaling import Table
 from mrsflow.reports import figures
+from mrsflow.reports.b0_figures import b0_figures
 from mrsflow.reports.pages import render
 from mrsflow.reports.svg import png_url
-from mrsflow.scan import Scan
+
+_SPELLED = {"hz": "(Hz)", "deg": "(degrees)", **{word.lower(): word for word in ("OFF", "DIFF", "SNR", "MSE", "SD")}}
 
 
-def render_section(
-    scan: Scan,
-    basis: Basis,
-    results: Sequence[FitResult],
-    tables: Sequence[Table],
-    quality: Quality,
-    anatomy: Anatomy,
-) -> str:
-    fits = [
-        {
-            "method": result.method,
-            "figures": figures.fit_figures(result.curves),
-            "components": figures.component_figure(result.curves),
-            "rows": sorted(table.rows, key=lambda row: row["metabolite"] not in SUMS),
-            "missing": table.missing,
-        }
-        for result, table in zip(results, tables, strict=True)
-    ]
+def render_section(analysis: Analysis, judged: Sequence[Judged]) -> str:
+    scan, png = analysis.scan, analysis.anatomy.overlay_png
     return render(
         "scan.html",
-        scan=scan,
-        basis=basis,
-        fits=fits,
+        analysis=analysis,
+        fits=list(map(_fit, judged)),
         sums=SUMS,
-        metrics=quality.metrics,
+        metrics=judged[0].metrics,
         steps=list(zip(scan.steps, figures.step_figures(scan), strict=True)),
         transients=figures.transient_figures(scan),
-        anatomy=anatomy,
-        overlay=None if anatomy.overlay_png is None else png_url(anatomy.overlay_png.tobytes()),
+        overlay=None if png is None else png_url(png.tobytes()),
+        b0_figures=b0_figures(analysis.b0) if analysis.b0 else [],
     )
+
+
+def _fit(judged: Judged) -> dict[str, Any]:
+    result = judged.result
+    return {
+        "method": result.method,
+        "status": verdict(judged.flags),
+        "figures": figures.fit_figures(result.curves),
+        "components": figures.component_figure(result.curves),
+        "rows": sorted(judged.table.rows, key=lambda row: row["metabolite"] not in SUMS),
+        "missing": judged.table.missing,
+        "terms": {_in_words(name): value for name, value in result.details.items() if isinstance(value, float)},
+        "lines": result.details.get("Lines", {}),
+    }
+
+
+def _in_words(name: str) -> str:
+    """A sidecar's key as a label: ``ZeroOrderPhaseDeg`` becomes "Zero order phase (degrees)"."""
+    words = " ".join(_SPELLED.get(word.lower(), word.lower()) for word in re.findall("[A-Z][a-z0-9]*", name))
+    return (words[:1].upper() + words[1:]).replace(") per ppm", "/ppm)")

@@ -26,13 +26,19 @@ def write_bids_scan(root: Path, stem: str, scan: Scan) -> Path:
 
 
 def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> dict[str, Truth]:
-    """Simulate a scan for each BIDS stem. The true ratios to creatine go to ``TRUTH_FILE``."""
+    """Simulate a scan for each BIDS stem."""
     truths = {}
     for number, (stem, recipe) in enumerate(recipes.items()):
         scan, truths[stem] = simulate_scan(recipe, seed + number)
         write_bids_scan(root, stem, scan)
+    describe_cohort(root, truths)
+    return truths
+
+
+def describe_cohort(root: Path, truths: Mapping[str, Truth]) -> None:
+    """Write the dataset's own files, and the true ratios to creatine in ``TRUTH_FILE``."""
     write_json(root / "dataset_description.json", {"Name": "Simulated by mrsflow", "BIDSVersion": "1.10.0"})
-    participants = sorted({stem.split("_")[0] for stem in recipes})
+    participants = sorted({stem.split("_")[0] for stem in truths})
     write_table(root / "participants.tsv", ["participant_id"], [{"participant_id": name} for name in participants])
     rows = [
         {"scan": stem, "metabolite": name, "ratio_tcr": truth.ratio(name)}
@@ -40,4 +46,3 @@ def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> di
         for name in truth.amplitudes
     ]
     write_table(root / TRUTH_FILE, ["scan", "metabolite", "ratio_tcr"], rows)
-    return truths

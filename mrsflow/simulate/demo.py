@@ -4,11 +4,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from mrsflow.scan import Acquisition
-from mrsflow.simulate.cohort import write_cohort
+from mrsflow.simulate.cohort import describe_cohort, write_cohort
+from mrsflow.simulate.fieldmaps import write_scan_with_fieldmap
 from mrsflow.simulate.scans import MEGA_3T, Recipe, Truth
 
 _RAW = Recipe(
-    points=1024, transients=32, coils=4, snr=90, residual_water=8j, drift_hz=5, jitter_hz=0.7, jitter_deg=6, eddy_rad=0.4
+    points=1024,
+    transients=32,
+    coils=4,
+    snr=90,
+    residual_water=8j,
+    drift_hz=5,
+    jitter_hz=0.7,
+    jitter_deg=6,
+    eddy_rad=0.4,
 )
 _EDITED = replace(_RAW, acquisition=MEGA_3T, transients=96, coils=2, snr=250)
 _COHORT = {
@@ -22,4 +31,7 @@ _COHORT = {
 
 
 def write_demo(root: Path) -> dict[str, Truth]:
-    return write_cohort(root, _COHORT)
+    truths = write_cohort(root, _COHORT)
+    truths["sub-05"] = write_scan_with_fieldmap(root, "sub-05")
+    describe_cohort(root, truths)
+    return truths

@@ -1,0 +1,81 @@
+"""Everything that was found for one scan, and what each method's result comes to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrsflow.anatomy.locate import Anatomy
+from mrsflow.b0.result import B0Result
+from mrsflow.basis import Basis
+from mrsflow.flags import Flag
+from mrsflow.quality import NOTHING_TO_QUANTIFY, assess
+from mrsflow.quantify.result import FitResult
+from mrsflow.quantify.scaling import COLUMNS, Table, tabulate
+from mrsflow.scan import Scan
+from mrsflow.settings import DEFAULT_METHODS, METHODS, Settings
+
+_ABOUT_SIMULATION = ("sequence_assumed", "mixing_time_assumed")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    scan: Scan
+    basis: Basis
+    results: Sequence[FitResult]
+    skipped: dict[str, str]
+    """The reason for each method that declined the scan."""
+    anatomy: Anatomy
+    b0: B0Result | None
+
+
+@dataclass(frozen=True)
+class Judged:
+    """One method's result with its table, its quality measures and every flag that bears on its numbers."""
+
+    result: FitResult
+    table: Table
+    metrics: dict[str, float | int | None]
+    flags: tuple[Flag, ...]
+
+
+def judge(analysis: Analysis, settings: Settings, outside: Sequence[Flag] = ()) -> list[Judged]:
+    """Each method's result, the recommended one first. ``outside`` are flags from finding the files."""
+    scan, anatomy = analysis.scan, analysis.anatomy
+    shared = [*outside, *scan.flags, *analysis.basis.flags, *anatomy.flags, *(analysis.b0.flags if analysis.b0 else ())]
+    if settings.basis and not scan.acquisition.edited:
+        shared = [flag for flag in shared if flag.code not in _ABOUT_SIMULATION]
+    if settings.methods != DEFAULT_METHODS:
+        shared += [
+            Flag("method_skipped", f"{name} was skipped. {why}", "info") for name, why in analysis.skipped.items()
+        ]
+    fractions = None if anatomy.fractions is None else anatomy.fractions[0, 0, 0]
+    judged: list[Judged] = []
+    refusals: list[Flag] = []
+    for result in sorted(analysis.results, key=lambda result: METHODS.index(result.method)):
+        quality, table = assess(scan, result), tabulate(result, scan, fractions, settings.relaxation)
+        # What one method finds to be noise or water, a less trusted one must not report as metabolites.
+        refusals = refusals or [flag for flag in quality.flags if flag.code in NOTHING_TO_QUANTIFY]
+        table = _blank(table, refusals[0].message) if refusals else table
+        own = refusals or [*quality.flags, *result.flags, *table.flags]
+        judged.append(Judged(result, table, quality.metrics, (*own, *shared)))
+    return judged
+
+
+def scan_flags(judged: Sequence[Judged]) -> list[Flag]:
+    """The recommended method's flags decide the verdict; a trouble that only another method had is a note."""
+    first, *others = judged
+    known = {flag.code for flag in first.flags}
+    notes = [
+        replace(flag, message=f"For {other.result.method} only: {flag.message}", level="info")
+        for other in others
+        for flag in other.flags
+        if flag.code not in known
+    ]
+    return [*first.flags, *notes]
+
+
+def _blank(table: Table, reason: str) -> Table:
+    """Numbers fitted to noise would look like results."""
+    rows = [dict.fromkeys(COLUMNS, np.nan) | {"metabolite": row["metabolite"]} for row in table.rows]
+    return Table(rows, dict.fromkeys(COLUMNS[1:], reason), {}, ())

@@ -1,0 +1,149 @@
+"""The signal model and the least-squares fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import nnls
+
+from benchmarks import accuracy
+from benchmarks.real_scans import CHALLENGE_BASIS, IN_VIVO_TOLERANCE, in_vivo_differences, preprocessed, raw
+from mrsflow import Settings, fit_scan, preprocess_scan, spectra
+from mrsflow.quality import assess
+from mrsflow.quantify.lcm import fit_lcm
+from mrsflow.quantify.model import PIVOT_PPM, Parameters, SignalModel
+from mrsflow.quantify.nnls import solve_nonnegative
+from mrsflow.quantify.result import Estimates
+from mrsflow.scan import Acquisition
+from mrsflow.simulate.basis import simulate_basis
+from mrsflow.simulate.scans import PRESS_3T, Recipe, simulate_scan
+from tests.support import codes, ratios
+
+
+def test_model_is_its_formula_and_differentiable():
+    basis = simulate_basis(PRESS_3T, 500).only(["NAA", "Glu"])
+    values = ([[2.0, 3.0]], [[1.5, -2.0]], [[4.0, 6.0]], [5.0], [0.3], [0.1])
+    parameters = Parameters(*(torch.tensor(value, requires_grad=True) for value in values))
+    model = SignalModel(basis, (0.5, 4.2))
+    fid = sum(
+        size * basis[name][0] * np.exp(2j * np.pi * hz * basis.time_s) * spectra.voigt(basis.time_s, width_hz, 5)
+        for name, size, hz, width_hz in (("NAA", 2, 1.5, 4), ("Glu", 3, -2, 6))
+    )
+    expected = (spectra.to_spectrum(fid) - fid[0] / 2) * np.exp(1j * (0.3 + 0.1 * (basis.ppm - PIVOT_PPM)))
+    spectrum = model(parameters)
+    assert spectrum[0, 0].detach().numpy() == pytest.approx(expected[model.inside], abs=0.01)
+    spectrum.real.square().sum().backward()
+    assert all(value.grad.abs().min() > 0 for value in parameters[:6])
+
+
+def test_batched_nnls_equals_scipy_s():
+    rng = np.random.default_rng(0)
+    designs, targets = rng.normal(size=(40, 30, 20)) + 2, rng.normal(size=(40, 30)) + 3
+    gram, moment = torch.tensor(designs.mT @ designs), torch.tensor(np.einsum("bnm,bn->bm", designs, targets))
+    solution, _ = solve_nonnegative(gram, moment, torch.zeros(20, dtype=bool), torch.ones(40, 20, dtype=bool))
+    assert solution.numpy() == pytest.approx(
+        np.array([nnls(*pair)[0] for pair in zip(designs, targets, strict=True)]), abs=1e-6
+    )
+
+
+def test_uncertainty_of_sums_and_ratios_uses_the_covariance():
+    covariance = np.array([[0.04, -0.03, 0.002], [-0.03, 0.04, 0.003], [0.002, 0.003, 0.01]])
+    estimates = Estimates.from_components(["Cr", "PCr", "NAA"], np.array([[4.0, 4, 12]]), covariance[None])
+    draws = np.random.default_rng(0).multivariate_normal([4, 4, 12], covariance, 100_000)
+    assert estimates.sd[0, estimates.names.index("tCr")] == pytest.approx(0.02**0.5)
+    ratio_sd = estimates.ratios_to_tcr()[1][0, estimates.names.index("NAA")]
+    assert ratio_sd == pytest.approx((draws[:, 2] / draws[:, :2].sum(1)).std(), rel=0.02)
+
+
+def test_batch_gives_each_spectrum_s_own_fit():
+    scans = [simulate_scan(Recipe(points=1024, snr=20 + 40 * seed, severity=seed / 2), seed)[0] for seed in range(3)]
+    basis = simulate_basis(PRESS_3T, 1024)
+    together = fit_lcm(replace(scans[0], fids=np.concatenate([scan.fids for scan in scans])), basis).estimates
+    alone = np.concatenate([fit_lcm(scan, basis).estimates.amplitude for scan in scans])
+    assert (np.abs(together.amplitude - alone) < 0.05 * together.sd).all()
+
+
+def test_baseline_loosens_only_where_the_data_ask():
+    scan, truth = simulate_scan(Recipe(points=1024, snr=100), 0)
+    hump = 150j * np.exp(2j * np.pi * (4.65 - 1.6) * 127.8 * scan.time_s) * spectra.voigt(scan.time_s, 0, 90)
+    flat, humped = (fit_scan(preprocess_scan(one)) for one in (scan, scan.with_voxels(scan.voxels + hump)))
+    assert flat.details["BaselineFreedomPerPpm"][0] < 1.5 < 3 < humped.details["BaselineFreedomPerPpm"][0]
+    assert humped.ratio("tNAA") == pytest.approx(truth.ratio("tNAA"), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    "acquisition",
+    [
+        Acquisition(63.9, 1e-3, 0.144),
+        Acquisition(297.2, 2.5e-4, 0.028, "sLASER"),
+        Acquisition(297.2, 2.5e-4, 0.0013, "FID"),
+    ],
+)
+def test_any_protocol_is_fitted(acquisition):
+    scan, truth = simulate_scan(Recipe(acquisition, snr=300), 1)
+    names = ("tNAA", "tCho")
+    assert ratios(fit_scan(preprocess_scan(scan)), names) == pytest.approx(
+        [truth.ratio(name) for name in names], rel=0.05
+    )
+
+
+def test_priors_give_way_to_a_clear_excess():
+    scan, truth = simulate_scan(Recipe(snr=100, factors={"Tau": 6, "Ala": 10}), 2)
+    names = ("Tau", "Ala")
+    assert ratios(fit_scan(preprocess_scan(scan)), names) == pytest.approx(
+        [truth.ratio(name) for name in names], rel=0.12
+    )
+
+
+def test_wrong_echo_time_is_flagged():
+    scan, _ = simulate_scan(Recipe(snr=200, severity=0.6), 0)
+    wrong = replace(scan, acquisition=replace(PRESS_3T, echo_time_s=0.144))
+    assert "poor_fit" in codes(fit_scan(preprocess_scan(wrong))) - codes(fit_scan(preprocess_scan(scan)))
+
+
+def test_slopes_and_intervals_from_healthy_to_tumour():
+    slopes, coverage = accuracy.slopes_and_coverage(*accuracy.simulated())
+    assert ((slopes >= 0.95) & (slopes <= 1.05)).all(), slopes
+    assert ((coverage >= 0.90) & (coverage <= 0.98)).all(), coverage
+
+
+@pytest.mark.parametrize(("basis", "limit"), [(CHALLENGE_BASIS, 0.065), (None, 0.10)])
+def test_challenge(data, basis, limit):
+    assert accuracy.challenge_error(basis) <= limit
+
+
+@pytest.mark.xfail(strict=True, reason="the file holds a ratio of 3.02e-4, not the nominal 2.79e-4; see the next test")
+def test_creatine_phantom_has_its_nominal_ratio_to_water(data):
+    assert abs(accuracy.creatine_phantom_error(CHALLENGE_BASIS)) <= 0.02
+
+
+@pytest.mark.parametrize("basis", [CHALLENGE_BASIS, None])
+def test_creatine_phantom_has_the_ratio_of_its_first_points(data, basis):
+    scan = raw("challenge", "sub-cr10")
+    # At time zero a signal is its number of protons: five in creatine, whose first point is stored halved.
+    creatine, water = (abs(part.fids.flat[0]) * part.scale for part in (scan, scan.water))
+    counted = (2 * creatine / 5) / (water / 2)
+    found = (1 + accuracy.creatine_phantom_error(basis)) * accuracy.CREATINE_PHANTOM_RATIO
+    assert found == pytest.approx(counted, rel=0.05)
+
+
+def test_in_vivo_agrees_with_lcmodel(data):
+    for participant, differences in in_vivo_differences(fit_scan).items():
+        assert all(abs(differences[name]) <= limit for name, limit in IN_VIVO_TOLERANCE.items()), (
+            participant,
+            differences,
+        )
+
+
+@pytest.mark.parametrize("participant", ["sub-01", "sub-02", "sub-03", "sub-04"])
+def test_in_vivo_residual_is_near_the_noise(data, participant):
+    scan = preprocessed("invivo", participant)
+    assert assess(scan, fit_scan(scan)).metrics["fqn"] < 3
+
+
+def test_fit_range_is_honoured():
+    scan = preprocess_scan(simulate_scan(Recipe(points=1024), 0)[0])
+    result = fit_scan(scan, settings=Settings(fit_range_ppm=(1.8, 4.0)))
+    assert 1.8 <= result.curves.ppm.min() < 1.83
+    assert "Lac" not in result.estimates.names
