@@ -17,7 +17,7 @@ from mrsflow.basis import Basis
 from mrsflow.metabolites import CORRECTIONS, is_broad
 from mrsflow.quantify.baseline import spline_modes
 from mrsflow.quantify.model import GAUSS_RATE, Parameters, SignalModel
-from mrsflow.quantify.nnls import solve_nonnegative
+from mrsflow.quantify.nnls import solve_masked, solve_nonnegative
 from mrsflow.quantify.qmrs_network import OWN_LORENTZ_SD_HZ, OWN_SHIFT_SD_HZ, Prediction, View, polynomial, skew_shapes
 from mrsflow.scan import Scan
 
@@ -134,8 +134,11 @@ class Decoder:
         broad = [int(is_broad(name)) for name in model.basis.names]
         line_sds = np.concatenate([_SHARED_SDS, np.take(OWN_SHIFT_SD_HZ, broad), np.take(OWN_LORENTZ_SD_HZ, broad)])
         hessian = gram[:-1, :-1] + torch.cat([solved.weighting.prior, torch.as_tensor(line_sds**-2)]).diag()
-        covariance = torch.linalg.inv(hessian)[:count]
-        return covariance[:, :count].numpy(), (covariance[:, count:] @ gram[count:-1, -1]).numpy()
+        # The amplitudes are at their best already, and those held at zero stay there.
+        downhill = torch.cat([gram.new_zeros(count), gram[count:-1, -1]])
+        free = torch.cat([parameters.amplitudes[0] != 0, torch.ones(len(line_sds), dtype=torch.bool)])
+        moved = solve_masked(hessian[None], downhill[None], free[None])[0, :count]
+        return torch.linalg.inv(hessian)[:count, :count].numpy(), moved.numpy()
 
     def _parameters(self, found: Prediction) -> Parameters:
         """With the co-editing term, which starts at zero and has glutamate's line."""
