@@ -120,9 +120,7 @@ def run():
     for acquisition in (PRESS_3T, MEGA_3T):
         for snr in (5, 10, 20):
             (frequency, phase), far = without_water(snr, acquisition=acquisition)
-            label = (
-                f"{acquisition.sequence}, no water, SNR {snr}: auto's error over the ideal's (Hz, degrees); over 2 Hz"
-            )
+            label = f"{acquisition.sequence}, no water, SNR {snr}: auto's over ideal error (Hz, deg); over 2 Hz"
             rows.append((label, f"{frequency:.2f}, {phase:.2f}; {far:.1%}", "1.2; under 1%"))
     scores, sizes = [q_against_sr(size) for size in ADDED_OFFSETS], ", ".join(ADDED_OFFSETS)
     for fpc in scores[0]:

@@ -387,6 +387,7 @@ def moved_away(scan, water):
     ("change", "flag"),
     [
         (moved_away, "reference_unusable"),
+        (lambda scan, water: water.set(PulseSequenceType="STEAM"), "reference_unusable"),
         (lambda scan, water: setattr(water, "data", water.data * np.nan), "reference_unusable"),
         (lambda scan, water: setattr(water, "data", water.data * 1e6), "water_scale_implausible"),
         (lambda scan, water: setattr(water, "data", scan.data), "water_scale_implausible"),

@@ -73,15 +73,7 @@ def test_outputs_are_valid_and_versioned(real):
     for path in [*out.glob("sub-*/mrs/*.tsv"), *out.glob("sub-*/mrs/*.nii.gz")]:
         assert json.loads(MrsImage.sidecar_path(path).read_text())["FormatVersion"] == 1
     header = output(out, "sub-01", "metabolites.tsv").read_text().splitlines()[0]
-    assert header.split() == [
-        "metabolite",
-        "amplitude",
-        "ratio_tcr",
-        "ratio_tcr_sd",
-        "crlb_percent",
-        "ratio_water",
-        "molal_mmol_kg",
-    ]
+    assert header == "metabolite\tamplitude\tratio_tcr\tratio_tcr_sd\tcrlb_percent\tratio_water\tmolal_mmol_kg"
     mask = nib.load(output(out, "sub-02", "desc-voxel_mask.nii.gz"))
     assert mask.get_fdata().sum() * abs(np.linalg.det(mask.affine)) == pytest.approx(26 * 26 * 30, rel=0.01)
     checked = subprocess.run([BIN / "bids-validator-deno", out, "--ignoreWarnings"], capture_output=True, text=True)
@@ -112,6 +104,8 @@ def test_demo_finds_the_truth(tmp_path):
     truth = [row for row in read_table(tmp_path / "bids" / TRUTH_FILE) if row["metabolite"] in (*MAJOR, "GABA+")]
     found = [column(tmp_path / "derivatives", row["scan"])[row["metabolite"]] for row in truth]
     assert found == pytest.approx([float(row["ratio_tcr"]) for row in truth], rel=0.2)
+    assert record(tmp_path / "derivatives", "sub-05")["b0_lineshape_used"]
+    assert "Field map" in (tmp_path / "derivatives" / "sub-05.html").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -217,6 +211,7 @@ def test_second_run_redoes_only_what_changed(tmp_path):
     assert {label for label, _ in redone(*narrower, status=1)} == {"02"}
     assert column(out, "sub-02") != first
     assert not list(out.glob("sub-01/mrs/*.tsv"))
+    assert (out / "logs" / "superseded" / "sub-01_metabolites.tsv.old").exists()
 
 
 def test_killed_run_and_concurrent_runs_leave_whole_files(tmp_path):

@@ -17,7 +17,7 @@ from mrsflow.preprocess.reference import remove_water
 from mrsflow.quantify.scaling import tabulate
 from mrsflow.scan import Acquisition
 from mrsflow.simulate.scans import PRESS_3T, WATER_MM, Recipe, simulate_scan
-from tests.support import ratios
+from tests.support import codes, ratios
 
 QUICK = settings(max_examples=12, derandomize=True, database=None, deadline=None)
 RAW = Recipe(points=1024, transients=8, coils=4, snr=100, residual_water=10, drift_hz=4, jitter_deg=5, eddy_rad=0.5)
@@ -118,3 +118,13 @@ def test_axis_order_leaves_the_scan_the_same(order):
     fids, conditions, _ = arrange(stored.transpose(0, 1, 2, 3, *(4 + axis for axis in order)), fields, True)
     assert np.array_equal(fids[0, 0, 0], stored[0, 0, 0].transpose(2, 3, 1, 0).reshape(10, 3, 8))
     assert conditions == ("OFF", "ON") * 5
+
+
+@pytest.mark.parametrize("lost", [-4, -2, 2, 6])
+def test_fid_that_misses_the_top_of_the_echo_is_moved_there(lost):
+    scan, _ = simulate_scan(Recipe(replace(PRESS_3T, dwell_s=2.5e-4), snr=100, reference=False), 1)
+    fids = scan.voxels
+    moved = fids[..., lost:] if lost > 0 else np.concatenate([fids[..., -lost:0:-1].conj(), fids], -1)
+    clean, result = (fit_scan(preprocess_scan(one)) for one in (scan, scan.with_voxels(moved)))
+    assert ratios(result) == pytest.approx(ratios(clean), rel=0.04)
+    assert codes(result) - codes(clean) == {"readout_delay"}

@@ -36,7 +36,12 @@ def execute(job: Job) -> str | None:
         + hashlib.sha256(job.source.stem.encode(errors="replace")).hexdigest()[:6]
     )
     folder = job.work_dir / name
-    failed: list[Any] = []
+    failed: list[str] = []
+
+    def note_failure(node: Any, status: str) -> None:
+        if status == "exception":
+            failed.append(node.name)
+
     try:
         provenance = Provenance(job.source_uris, job.fingerprint, job.source.flags)
         workflow = init_scan_wf(job.source, job.outputs, job.settings, provenance, name)
@@ -46,12 +51,12 @@ def execute(job: Job) -> str | None:
             stale.unlink()
         workflow.run(
             job.plugin,
-            job.plugin_args | {"status_callback": lambda node, status: status == "exception" and failed.append(node)},
+            job.plugin_args | {"status_callback": note_failure},
         )
     except Exception:
         write_text(job.log_file, traceback.format_exc())
         sentences = [path.read_text("utf-8") for path in sorted(folder.glob(f"**/{FAILURE_FILE}"))]
-        step = f" in the step {failed[0].name}" if failed else ""
+        step = f" in the step {failed[0]}" if failed else ""
         return (
             sentences[0]
             if sentences

@@ -3,10 +3,10 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from mrsflow import __version__
 from mrsflow.io.bids import Source
 from mrsflow.io.derivatives import Outputs
 from mrsflow.settings import Settings
@@ -57,12 +57,20 @@ class Job:
         paths += source.fieldmap.paths if source.fieldmap else ()
         paths += [settings.basis, settings.relaxation, *settings.weights]
         facts = [
-            __version__,
+            release_hash(),
             settings.record(),
             source.flags,
             [_content_hash(path) for path in paths if path],
         ]
         return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+@cache
+def release_hash() -> str:
+    """A hash of the installed code and weights. Other code may compute a step differently, so it shares no results."""
+    folders = {Path(str(files(package))) for package in ("mrsflow", "mrsflow.interfaces", "mrsflow.workflows")}
+    paths = {path for folder in folders for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
+    return hashlib.sha256("".join(sorted(map(_content_hash, paths))).encode()).hexdigest()[:12]
 
 
 def _content_hash(path: Path) -> str:

@@ -7,14 +7,13 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from mrsflow import __version__
 from mrsflow.cli.common import DONE, SOME_FAILED, WRONG_CALL, progress
 from mrsflow.cli.options import check_folders, read_plugin, read_selection, read_settings
 from mrsflow.io.derivatives import prepare_folder
 from mrsflow.io.discovery import discover, layout_warnings
 from mrsflow.io.nifti import memory_bytes
 from mrsflow.reports.pages import write_pages
-from mrsflow.workflows.job import Job
+from mrsflow.workflows.job import Job, release_hash
 from mrsflow.workflows.schedule import available_cores, run_jobs
 
 
@@ -28,8 +27,7 @@ def run_participants(options: argparse.Namespace) -> int:
     sources, problems = discover(bids_dir, read_selection(options), settings.derivatives)
     prepare_folder(out_dir)
     with tempfile.TemporaryDirectory(prefix="mrsflow-") as scratch:
-        # Another release may compute a step differently, so it shares no results with this one.
-        work_dir = (options.work_dir or Path(scratch)).absolute() / f"mrsflow-{__version__}"
+        work_dir = (options.work_dir or Path(scratch)).absolute() / f"mrsflow-{release_hash()}"
         jobs = [
             Job(source, bids_dir, out_dir, work_dir, settings, bool(options.work_dir), **plugin) for source in sources
         ]

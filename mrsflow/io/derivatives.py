@@ -90,9 +90,13 @@ class Outputs:
         return record.get("fingerprint") == fingerprint and all(path.exists() for path in expected)
 
     def record_failure(self, reason: str) -> None:
-        """Results of an earlier run are removed, since they would pass for results of this input."""
-        for path in (self.path(RECORD), self.report_section, *self.existing()):
+        """Results of an earlier run are moved aside, since they would pass for results of this input."""
+        for path in (self.path(RECORD), self.report_section):
             path.unlink(missing_ok=True)
+        for path in self.existing():
+            aside = self.root / "logs" / "superseded" / f"{path.name}.old"
+            aside.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(aside)
         self.write_record([Flag(NOT_PROCESSED, reason, "fail")])
 
 

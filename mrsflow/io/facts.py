@@ -84,7 +84,7 @@ def read_acquisition(
 
 def _unwrapped(value: Any) -> Any:
     value = value.get("Value") if isinstance(value, dict) else value
-    return value[0] if isinstance(value, list) and value and all(item == value[0] for item in value) else value
+    return value[0] if isinstance(value, list) and value and all(item == value[0] for item in value[1:]) else value
 
 
 def _number(name: str, value: Any) -> float | None:
@@ -144,11 +144,15 @@ def _require_supported(header: Fields, sidecar: Fields) -> None:
             raise InputError(f"it is edited for {target[:40]}, which is not supported. Only editing for GABA is.")
 
 
-def _sequence(header: Fields, sidecar: Fields, edited: bool, echo_s: float, flags: list[Flag]) -> str:
+def named_sequence(header: Fields, sidecar: Fields) -> str | None:
     names = [str(_unwrapped(fields.get(key)) or "") for key in NAME_FIELDS for fields in (sidecar, header)]
-    named = recognise_sequence(names[0]) or recognise_sequence(*names)
-    if named == "PRESS" and (variant := recognise_sequence(*names) or "").startswith("HER"):
-        named = variant
+    stated, suggested = recognise_sequence(names[0]), recognise_sequence(*names)
+    # HERMES and HERCULES are built on PRESS, and are often filed under that name.
+    return suggested if stated is None or (stated == "PRESS" and str(suggested).startswith("HER")) else stated
+
+
+def _sequence(header: Fields, sidecar: Fields, edited: bool, echo_s: float, flags: list[Flag]) -> str:
+    named = named_sequence(header, sidecar)
     if edited and named in (None, "PRESS"):
         return "MEGA-PRESS"
     if named and named != "MEGA-PRESS" and (edited or named.startswith(("MEGA", "HER"))):

@@ -10,7 +10,7 @@ import numpy as np
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.axes import arrange, axis_roles
-from mrsflow.io.facts import NAME_FIELDS, read_acquisition
+from mrsflow.io.facts import NAME_FIELDS, named_sequence, read_acquisition
 from mrsflow.io.identity import describe
 from mrsflow.io.nifti import open_mrs
 from mrsflow.io.text import read_json
@@ -45,7 +45,10 @@ def _read(path: Path, sidecar: dict[str, Any], served: Scan | None) -> Scan:
     file = open_mrs(path)
     header = file.fields
     if served:
-        # Editing and the sequence's name make no difference to water.
+        named = named_sequence(header, sidecar)
+        if named and (named == "STEAM") != (served.acquisition.sequence == "STEAM"):
+            raise InputError(f"{path.name} is {named} and its scan is not; STEAM has half the signal of the others.")
+        # Beyond that, editing and the sequence's name make no difference to water.
         known = {name: getattr(served.acquisition, fact) for name, fact in _SHARED_WITH_REFERENCE.items()}
         sidecar = {name: value for name, value in known.items() if not header.get(name)} | sidecar
         plain = dict.fromkeys(("EditPulse", "EditTarget", *NAME_FIELDS)) | {"PulseSequenceType": "FID"}
@@ -100,7 +103,7 @@ def _set_aside_strays(scan: Scan) -> Scan:
     empty = ~scan.fids.any((0, 1, 2, 4, 5))
     water = strength > _WATER_SCAN_FACTOR * np.percentile(strength[~empty], 40, method="lower")
     flags = [
-        Flag(code, f"{rows.sum()} of {len(rows)} transients {what}, and were set aside.", "info")
+        Flag(code, f"{rows.sum()} of {len(strength)} transients {what}, and were set aside.", "info")
         for code, rows, what in (
             ("empty_transients", empty, "hold only zeros"),
             ("water_transients", water, "are far stronger than the rest, like unsuppressed water scans"),
@@ -130,8 +133,10 @@ def _attach_reference(scan: Scan, references: Mapping[Path, Sequence[Path]]) -> 
         key=lambda path: abs(usable[path].acquisition.echo_time_s - scan.acquisition.echo_time_s) > 5e-4,
     )
     water = usable[path]
-    sequence = {"sequence": scan.acquisition.sequence, "mixing_time_s": scan.acquisition.mixing_time_s}
-    water = replace(water, acquisition=replace(water.acquisition, **sequence))
+    acquisition = replace(
+        water.acquisition, sequence=scan.acquisition.sequence, mixing_time_s=scan.acquisition.mixing_time_s
+    )
+    water = replace(water, acquisition=acquisition)
     if len(references) > 1:
         text = f"Of {len(references)} water references, {path.name} was used: it matches best by name, place and TE."
         scan = scan.flagged(Flag("reference_chosen", text, "info"))

@@ -1,6 +1,7 @@
 """The many names under which scanners and people write down a pulse sequence."""
 
 import re
+import unicodedata
 
 # The first match wins, so editing schemes stand before the localisation that they are built on.
 _PATTERNS = (
@@ -23,7 +24,15 @@ def recognise_sequence(*names: str) -> str | None:
     Edited sequences are often variants of a plain one, so a name that says editing outranks the order.
     """
     found = [
-        next((sequence for sequence, pattern in _PATTERNS if re.search(pattern, name.lower())), None) for name in names
+        next(
+            (
+                sequence
+                for sequence, pattern in _PATTERNS
+                if re.search(pattern, unicodedata.normalize("NFKC", name).lower())
+            ),
+            None,
+        )
+        for name in names
     ]
     known = [sequence for sequence in found if sequence]
     edited = [sequence for sequence in known if sequence.startswith(("MEGA", "HER"))]

@@ -62,6 +62,7 @@ def _labelled(scan: Scan, on: np.ndarray, code: str = "", text: str = "", level:
     scan = replace(
         scan,
         acquisition=replace(scan.acquisition, sequence="MEGA-PRESS"),
+        water=scan.water and replace(scan.water, acquisition=replace(scan.water.acquisition, sequence="MEGA-PRESS")),
         transients=replace(scan.transients, condition=tuple(np.where(on, ON, OFF).tolist())),
     )
     if code:

@@ -49,7 +49,7 @@ def dry_and_locate(fid: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarra
     return dry, locate(dry, acquisition)
 
 
-def locate(fid: np.ndarray, acquisition: Acquisition) -> Location:
+def locate(fid: np.ndarray, acquisition: Acquisition, widths_ppm: tuple[float, ...] = _WIDTHS_PPM) -> Location:
     """Locate an unedited or OFF spectrum from which water has been removed."""
     mhz, dwell_s = acquisition.frequency_mhz, acquisition.dwell_s
     points = min(len(fid), int(0.4 / dwell_s))
@@ -64,7 +64,7 @@ def locate(fid: np.ndarray, acquisition: Acquisition) -> Location:
     nearness = 1 - 0.1 * (hz[reachable] / (REACH_PPM * mhz)) ** 2
     scale = max(float(np.abs(fid).max()), 1e-300)
     best = Location(0.0, 0.0, _WIDTHS_PPM[1] * mhz, 0.0)
-    for width_ppm in _WIDTHS_PPM:
+    for width_ppm in widths_ppm:
         shaped = templates * (weight * spectra.voigt(time_s, 0.7 * width_ppm * mhz, 0.5 * width_ppm * mhz))
         shaped /= np.maximum(np.linalg.norm(shaped, axis=1, keepdims=True), 1e-30)
         overlaps = spectra.to_spectrum((shaped.conj() * fid[:points] * weight / scale).astype(np.complex64), size)

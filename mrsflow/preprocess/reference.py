@@ -6,6 +6,7 @@ import numpy as np
 
 from mrsflow import spectra
 from mrsflow.flags import Flag
+from mrsflow.preprocess.delay import remove_delay
 from mrsflow.preprocess.locate import REACH_PPM, locate, without_water
 from mrsflow.preprocess.water import WATER_BAND_PPM, decompose
 from mrsflow.scan import Scan
@@ -29,6 +30,8 @@ def reference(scan: Scan) -> Scan:
     """Put the metabolites at their chemical shifts, upright."""
     acquisition = scan.acquisition
     place = locate(scan.voxels[0, 0], acquisition)
+    if (moved := remove_delay(scan, place)) is not scan:
+        scan, place = moved, locate(moved.voxels[0, 0], acquisition)
     shift_ppm = place.shift_hz / acquisition.frequency_mhz
     if abs(shift_ppm) > _NOTABLE_SHIFT_PPM:
         text = f"The peaks lay {abs(shift_ppm):.2f} ppm from their usual place, and were moved there."

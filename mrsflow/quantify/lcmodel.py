@@ -74,13 +74,8 @@ def read_result(coord_file: Path, scan: Scan, basis: Basis, ppm_range: tuple[flo
     residual = coord.data - coord.fit
     noise = np.std(np.diff(residual)) / np.sqrt(2)
     components = {canonical_name(name): curve[None] for name, curve in coord.components.items()}
-    curves = Curves(
-        ("Spectrum",),
-        coord.ppm,
-        *(curve[None, None] for curve in (coord.data, coord.fit, coord.baseline)),
-        components,
-        np.array([[noise]]),
-    )
+    data, fit, baseline = np.array([coord.data, coord.fit, coord.baseline])[:, None, None]
+    curves = Curves(("Spectrum",), coord.ppm, data, fit, baseline, components, np.array([[noise]]))
     result = FitResult("lcmodel", Estimates(names, amplitude, sd, covariance), curves, _singlet_width_hz(curves, scan))
     return replace(result, flags=usable_range(scan, ppm_range)[1])
 

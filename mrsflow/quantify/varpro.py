@@ -86,7 +86,7 @@ class VariableProjection:
         self._shared_rates = torch.cat([-GAUSS_RATE * time_s[None] ** 2, 1j * self._skews])
         shared_sd = [
             10.0,
-            math.radians(2),
+            math.radians(4),
             0.1 * mhz,
             0.2 * mhz,
             (0.2 * mhz) ** 2,

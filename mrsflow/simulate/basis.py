@@ -48,7 +48,7 @@ def simulate_metabolites(acquisition: Acquisition, points: int, centre_ppm: floa
 def complete_basis(basis: Basis, acquisition: Acquisition) -> Basis:
     """Add the macromolecules, lipids and corrections that a basis lacks."""
     broad = [name.lower() for name in basis.names if is_broad(name)]
-    groups = {}
+    groups: dict[str, tuple[macromolecules.Line, ...]] = {}
     if not any(name.startswith(("mm", "mac")) and not name.endswith("co") for name in broad):
         groups |= macromolecules.MACROMOLECULES
     if not any(name.startswith("lip") for name in broad):

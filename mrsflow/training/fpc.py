@@ -114,10 +114,14 @@ def _brains(rng: np.random.Generator, protocols: int, each: int = 400) -> np.nda
     """Noise-free band signals, scaled so that the tallest peak of the first condition is one."""
     pool = []
     for index in range(protocols):
-        sequence, *echo_s = _PROTOCOLS[index % len(_PROTOCOLS)]
+        sequence, shortest_s, longest_s = _PROTOCOLS[index % len(_PROTOCOLS)]
         mhz = rng.choice([63.9, 123.2, 127.8, 170.3, 297.2], p=[0.15, 0.25, 0.3, 0.05, 0.25])
         acquisition = Acquisition(
-            mhz, 1 / (SPAN_PPM * mhz), rng.uniform(*echo_s), sequence, edit_pulse_s=rng.uniform(0.011, 0.02)
+            mhz,
+            1 / (SPAN_PPM * mhz),
+            rng.uniform(shortest_s, longest_s),
+            sequence,
+            edit_pulse_s=rng.uniform(0.011, 0.02),
         )
         basis = simulate_basis(acquisition, POINTS, CENTRE_PPM)
         severity = rng.random(each) * (rng.random(each) < 0.3)

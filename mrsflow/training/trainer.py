@@ -23,8 +23,10 @@ _WARM_UP_SHARE = 0.02
 
 
 class Recipe(Protocol):
-    network: torch.nn.Module
     learning_rate: float
+
+    @property
+    def network(self) -> torch.nn.Module: ...
 
     def loss(self, rng: np.random.Generator) -> torch.Tensor:
         """The loss of one fresh batch, which depends on ``rng`` alone."""
