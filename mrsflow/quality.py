@@ -118,6 +118,8 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
     signs = []
     if metrics["fwhm_hz"] < _NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
         signs.append(f"its lines are only {metrics['fwhm_hz']:.1f} Hz wide")
+    if _lacks_macromolecules(scan, result, metrics["snr"]):
+        signs.append("it has no macromolecules")
     if {"tNAA", "tCr", "tCho"} <= set(result.estimates.names):
         if choline_sds < 2 and choline < 0.03 * max(creatine, naa) and metrics["snr"] > 20:
             signs.append("it has no choline")
@@ -126,3 +128,12 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
             yield Flag("atypical_pattern", text, "info")
     if signs:
         yield Flag("not_brain_like", f"This looks like a phantom and not like a brain: {' and '.join(signs)}.")
+
+
+def _lacks_macromolecules(scan: Scan, result: FitResult, snr: float) -> bool:
+    """At a short echo time, a brain's peak at 0.9 ppm is a tenth or more of its tallest."""
+    curves = result.curves
+    if scan.acquisition.echo_time_s > 0.04 or snr < 30 or curves.ppm.min() > 0.6:
+        return False
+    broad = (curves.fit - curves.baseline)[0, 0, spectra.within(curves.ppm, 0.85, 0.95)].mean()
+    return bool(broad < 0.02 * snr * curves.noise_sd[0, 0])

@@ -11,7 +11,8 @@ from mrsflow import InputError, Settings, fit_scan, preprocess_scan
 from mrsflow.cli import train
 from mrsflow.io.weights import SHIPPED, open_weights, save_weights
 from mrsflow.preprocess.align import align
-from mrsflow.scan import Acquisition
+from mrsflow.preprocess.editing import label_conditions
+from mrsflow.scan import UNEDITED, Acquisition, Transients
 from mrsflow.simulate.scans import MEGA_3T, PRESS_3T, Recipe, simulate_scan
 from mrsflow.training import trainer
 from mrsflow.training.fpc import FpcRecipe
@@ -160,3 +161,17 @@ def test_shipped_weights_have_cards_and_are_small():
         card = open_weights(path).card
         assert card == json.loads(path.with_suffix(".json").read_text())
         assert {"FormatVersion", "ValidFor", "Command", "Seed", "TrainingMinutes", "Scores"} <= card.keys()
+
+
+@pytest.mark.parametrize("transients", [2, 8, 64])
+def test_noisy_press_is_not_taken_for_edited(transients):
+    for seed in range(10):
+        recipe = Recipe(replace(PRESS_3T, echo_time_s=0.08), 1024, transients, snr=3 * transients**0.5)
+        assert not label_conditions(simulate_scan(recipe, seed)[0]).acquisition.edited
+
+
+def test_on_and_off_are_found_in_noisy_displaced_transients():
+    for seed in range(5):
+        scan = experiments.displaced(MEGA_3T, 5, 20, 20, 180, seed, 64)[0]
+        unlabelled = replace(scan, transients=Transients.fresh((UNEDITED,) * 64))
+        assert label_conditions(unlabelled).transients.condition == scan.transients.condition

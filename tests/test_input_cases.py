@@ -350,8 +350,9 @@ def test_water_is_not_quantified(data, scan):
         fit_scan(preprocess_scan(load_scan(next((data / scan / "mrs").glob("*mrsref.nii.gz")))))
 
 
-def test_phantom_does_not_pass(data):
-    result = fit_scan(preprocessed("challenge", "sub-cr10"))
+@pytest.mark.parametrize("participant", ["sub-cr10", "sub-11"], ids=["creatine alone", "no macromolecules"])
+def test_phantom_does_not_pass(data, participant):
+    result = fit_scan(preprocessed("challenge", participant))
     assert "not_brain_like" in codes(result)
     assert verdict(result.flags) != "pass"
 

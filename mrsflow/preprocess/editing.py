@@ -12,7 +12,7 @@ from mrsflow.preprocess.orient import sharp_spectra
 from mrsflow.scan import OFF, ON, Scan
 
 _GABA_ECHO_S = (0.06, 0.09)
-_SATURATED_BELOW = 0.7
+_SATURATED_BELOW, _PLAINLY_BELOW = 0.7, 0.4
 _OVERRIDE = "To set the order, give --edit-pattern."
 
 
@@ -28,11 +28,13 @@ def label_conditions(scan: Scan, edit_pattern: Sequence[str] = ()) -> Scan:
         return scan
     naa, others = _peak_heights(scan)
 
-    def saturates(on: np.ndarray) -> bool:
-        return _is_saturated(naa[kept], others[kept], on[kept])
+    def saturates(on: np.ndarray, below: float = _SATURATED_BELOW) -> bool:
+        return _naa_left(naa[kept], others[kept], on[kept]) < below
 
-    found = _find_pattern(naa, kept)
-    if not declared and not (saturates(found) and 0.3 < found[kept].mean() < 0.7):
+    found, regular = _find_pattern(naa, kept)
+    # Sorting noise by size also makes one half lower, so without a long regular order the gap must be wide.
+    convincing = saturates(found, _SATURATED_BELOW if regular and kept.sum() >= 16 else _PLAINLY_BELOW)
+    if not declared and not (convincing and 0.3 < found[kept].mean() < 0.7):
         return scan
     if edit_pattern:
         on = np.resize(np.array(edit_pattern) == ON, len(kept))
@@ -45,7 +47,7 @@ def label_conditions(scan: Scan, edit_pattern: Sequence[str] = ()) -> Scan:
     if stated.any() and saturates(~stated):
         text = f"NAA is saturated in what the file's order or labels make OFF, so ON and OFF were swapped. {_OVERRIDE}"
         return _labelled(scan, ~stated, "edit_labels_swapped", text, "info")
-    if saturates(found):
+    if convincing:
         start = " ".join(np.where(found[:8], ON, OFF))
         text = f"ON and OFF were told apart by the saturation of NAA; the transients begin {start}. {_OVERRIDE}"
         return _labelled(scan, found, "edit_labels_inferred", text, "info" if declared else "warn")
@@ -78,16 +80,16 @@ def _peak_heights(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     return height[:, spectra.within(scan.ppm, 1.6, 2.5)].max(1), height[:, spectra.within(scan.ppm, 2.55, 3.65)].max(1)
 
 
-def _is_saturated(naa: np.ndarray, others: np.ndarray, on: np.ndarray) -> bool:
-    """Whether NAA is clearly lower in ``on``, while the other peaks are not."""
+def _naa_left(naa: np.ndarray, others: np.ndarray, on: np.ndarray) -> float:
+    """NAA in ``on`` against the rest, beyond any loss that the other peaks share."""
     if on.all() or not on.any():
-        return False
+        return 1.0
     naa_left, others_left = (np.median(heights[on]) / np.median(heights[~on]) for heights in (naa, others))
-    return bool(naa_left < _SATURATED_BELOW * min(others_left, 1.0))
+    return float(naa_left / min(others_left, 1.0))
 
 
-def _find_pattern(naa: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The transients with low NAA. A regular order is preferred, since noise or motion can mislead for one."""
+def _find_pattern(naa: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The transients with low NAA, and whether they follow a regular order, which then overrules stray ones."""
     level = naa[kept]
     middle = np.mean(np.percentile(level, [25, 75]))
     low = naa < middle
@@ -102,4 +104,4 @@ def _find_pattern(naa: np.ndarray, kept: np.ndarray) -> np.ndarray:
                         best, best_agreement = on, agreement
     clear = np.abs(naa - middle) > 0.25 * np.ptp(np.percentile(level, [25, 75]))
     # A tall NAA peak cannot come from an ON transient; where the order says so, it is the order that is wrong.
-    return low if (best & ~low & clear & kept).sum() > 1 else best
+    return (low, False) if (best & ~low & clear & kept).sum() > 1 else (best, best is not low)

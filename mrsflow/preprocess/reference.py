@@ -40,6 +40,6 @@ def reference(scan: Scan) -> Scan:
         text = f"The spectrum was {abs(np.degrees(place.phase_rad)):.0f} degrees out of phase, and was turned upright."
         scan = scan.flagged(Flag("phase_offset", text, "info"))
     scan = replace(scan, maps=scan.maps | {"width_hz": np.full(scan.mask.shape, place.width_hz)})
-    moved = spectra.offset(scan.voxels, acquisition.dwell_s, -place.shift_hz, -place.phase_rad)
+    upright = spectra.offset(scan.voxels, acquisition.dwell_s, -place.shift_hz, -place.phase_rad)
     detail = f"Moved by {shift_ppm:+.3f} ppm and turned by {-np.degrees(place.phase_rad):+.0f} degrees."
-    return scan.with_voxels(moved).did("Frequency and phase referencing", detail)
+    return scan.with_voxels(upright).did("Frequency and phase referencing", detail)

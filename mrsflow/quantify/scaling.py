@@ -23,7 +23,9 @@ COLUMNS = (
 _WATER_PROTONS = 2
 # In brain the ratio is about 2e-4; relaxation at long echo times, or a phantom, can make it ten times that.
 _PLAUSIBLE_RATIO = (2e-5, 5e-3)
-_IMPOSSIBLE_RATIO = (1e-6, 1e-2)
+_IMPOSSIBLY_LOW_RATIO = 1e-6
+# Unsuppressed water outweighs all else in a brain about a hundred times, and in a fatty voxel still this much.
+_LEAST_WATER_EXCESS = 3.0
 
 
 @dataclass(frozen=True)
@@ -66,23 +68,16 @@ def tabulate(
         missing["ratio_water"] = "There is no usable water reference."
     else:
         ratio_water = amplitude / (water_amplitude(scan.water) / _WATER_PROTONS)
-        typical = np.nanmax(
-            [
-                0.0,
-                *(
-                    ratio
-                    for name, ratio in zip(estimates.names, ratio_water, strict=True)
-                    if name in ("tNAA", "tCr", "tCho")
-                ),
-            ]
-        )
-        if not _PLAUSIBLE_RATIO[0] < typical < _PLAUSIBLE_RATIO[1]:
+        typical = np.nanmax([0.0, *ratio_water[np.isin(estimates.names, ("tNAA", "tCr", "tCho"))]])
+        water_size, scan_size = (np.abs(part.voxels).max() * part.scale for part in (scan.water, scan))
+        suppressed = water_size < _LEAST_WATER_EXCESS * scan_size
+        if suppressed or not _PLAUSIBLE_RATIO[0] < typical < _PLAUSIBLE_RATIO[1]:
             text = (
                 f"The main metabolites are {typical:.1g} of the water reference, where a brain gives about 0.0003. "
                 "The reference may be water-suppressed, or scaled differently from the scan."
             )
             flags = (Flag("water_scale_implausible", text),)
-            if not _IMPOSSIBLE_RATIO[0] < typical < _IMPOSSIBLE_RATIO[1]:
+            if suppressed or typical < _IMPOSSIBLY_LOW_RATIO:
                 ratio_water, missing["ratio_water"] = molal.copy(), text
     if scan.water is None or "ratio_water" in missing:
         missing["molal_mmol_kg"] = missing["ratio_water"]

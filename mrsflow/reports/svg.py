@@ -70,7 +70,7 @@ def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
         if inside.any():
             parts.append(_draw(trace, plot.across(trace.x[inside]), down(trace.y[inside])))
             if plot.labels_beside:
-                parts.append(_text(plot.left - 6, down(np.median(trace.y[inside])) + 4, trace.label, "end"))
+                parts.append(_text(plot.left - 6, down(trace.y[inside][-1]) + 4, trace.label, "end"))
             elif trace.label:
                 symbol = {"line": "\u2014", "dots": "\u25cf", "rings": "\u25cb"}[trace.mark]
                 legend.append(
