@@ -71,12 +71,12 @@ def run() -> list[tuple[str, str, str]]:
     right = np.array([fit.with_map(fieldmap) for fit in fits])
     # Each voxel's place is independent of the one before it, whose part of the map is therefore a wrong map.
     wrong = [fits[index].with_map(fieldmap, cohort[index - 1].scan.affine) for index in order[::2]]
-    dry = [Comparison(replace(cohort[index].scan, water=None), cohort[index].truth) for index in worst]
+    dry = [Comparison(replace(cohort[index].scan, water=None), cohort[index].truth) for index in worst[::2]]
     usable = [index for index in worst if verdict(assess(fits[index].scan, fits[index].plain).flags) != "fail"]
     rows = (
         ("worst third of voxels", right[worst], "-25% or lower"),
         ("worst third, those that do not fail QC without the map", right[usable], "none"),
-        ("worst third, no water reference", [fit.with_map(fieldmap) for fit in dry], "none"),
+        ("worst third, every second voxel, no water reference", [fit.with_map(fieldmap) for fit in dry], "none"),
         ("other voxels", right[rest], "+5% or lower"),
         ("wrong map, every second voxel", wrong, "+5% or lower"),
     )

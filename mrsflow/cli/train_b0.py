@@ -10,10 +10,10 @@ from mrsflow.errors import InputError
 
 
 def add_command(networks: argparse._SubParsersAction) -> None:
-    parser = add_network(networks, "b0", "b0net, on a processed cohort with field maps", _train, steps=12_000)
+    parser = add_network(networks, "b0", "b0net, on a processed cohort with field maps", _train, steps=4000)
     add_flag(parser, "--cohort", type=Path, required=True, metavar="OUT_DIR", help="an output folder of mrsflow")
     add_flag(parser, "--b0-patches", type=int, choices=(1, 2, 4, 8), default=4, help="a side (default: %(default)s)")
-    add_flag(parser, "--generated", type=positive(int), default=30_000, help="spectra (default: %(default)s)")
+    add_flag(parser, "--generated", type=positive(int), default=20_000, help="spectra (default: %(default)s)")
     add_flag(parser, "--generator-steps", type=positive(int), default=600, help="batches (default: %(default)s)")
 
 
