@@ -5,12 +5,11 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from mrsflow.b0.patches import DEFAULT_PATCHES, MAX_PATCHES
 from mrsflow.b0.patching import patch_b0
 from mrsflow.interfaces.base import ScanInput, Stage
 from mrsflow.io.fieldmaps import FieldmapFiles
 from mrsflow.io.store import restore, store
-from mrsflow.settings import DEFAULT_RANGE_PPM
+from mrsflow.settings import DEFAULT_PATCHES, DEFAULT_RANGE_PPM, MAX_PATCHES
 
 
 class _PatchInputs(ScanInput):

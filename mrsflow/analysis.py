@@ -9,7 +9,7 @@ from mrsflow.anatomy.locate import Anatomy
 from mrsflow.b0.result import B0Result
 from mrsflow.basis import Basis
 from mrsflow.flags import Flag
-from mrsflow.quality import NOTHING_TO_QUANTIFY, assess
+from mrsflow.quality import NOTHING_TO_QUANTIFY, assess, lineshape_flags
 from mrsflow.quantify.result import FitResult
 from mrsflow.quantify.scaling import COLUMNS, Table, tabulate
 from mrsflow.scan import Scan
@@ -43,6 +43,7 @@ def judge(analysis: Analysis, settings: Settings, outside: Sequence[Flag] = ()) 
     """Each method's result, the recommended one first. ``outside`` are flags from finding the files."""
     scan, anatomy = analysis.scan, analysis.anatomy
     shared = [*outside, *scan.flags, *analysis.basis.flags, *anatomy.flags, *(analysis.b0.flags if analysis.b0 else ())]
+    shared += lineshape_flags(scan, analysis.basis)
     if settings.basis and not scan.acquisition.edited:
         shared = [flag for flag in shared if flag.code not in _ABOUT_SIMULATION]
     if settings.methods != DEFAULT_METHODS:

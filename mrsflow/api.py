@@ -8,7 +8,7 @@ from mrsflow.errors import InputError
 from mrsflow.io.bids import sidecar_beside
 from mrsflow.io.load import read_scan
 from mrsflow.preprocess.steps import STEPS
-from mrsflow.quality import NOTHING_TO_QUANTIFY, assess
+from mrsflow.quality import NOTHING_TO_QUANTIFY, assess, lineshape_flags
 from mrsflow.quantify.methods import basis_for, quantify
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
@@ -40,4 +40,4 @@ def fit_scan(scan: Scan, method: str = "lcm", settings: Settings = _DEFAULTS) ->
     for flag in findings:
         if flag.code in NOTHING_TO_QUANTIFY:
             raise InputError(flag.message)
-    return replace(result, flags=(*findings, *scan.flags, *basis.flags, *result.flags))
+    return replace(result, flags=(*findings, *lineshape_flags(scan, basis), *scan.flags, *basis.flags, *result.flags))

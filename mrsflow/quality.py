@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrsflow import spectra
+from mrsflow.b0.lines import water_line
+from mrsflow.b0.patches import SHIM_TERMS
+from mrsflow.b0.shim import fit_line
+from mrsflow.basis import Basis
 from mrsflow.flags import Flag
 from mrsflow.metabolites import is_broad
 from mrsflow.quantify.result import FitResult
@@ -19,6 +23,7 @@ _SNR = {"warn": 10.0, "fail": 3.0}
 _WIDTH_PPM = {"warn": 0.1, "fail": 0.15}
 _RESIDUAL_SHARE = {"warn": 0.025, "fail": 0.08}
 _NARROWEST_IN_VIVO_HZ = 2.6
+_IRREGULAR_LINE = 0.05
 _BASELINE_SHARE = 2.0
 _UNSUPPRESSED_WATER = 700.0
 
@@ -59,6 +64,20 @@ def assess(scan: Scan, result: FitResult) -> Quality:
         *_spectrum_flags(scan, metrics, counts["drift_hz"]),
     ]
     return Quality({**metrics, **counts}, tuple(flags))
+
+
+def lineshape_flags(scan: Scan, basis: Basis) -> list[Flag]:
+    """A split or shouldered line can mislead a fit and still leave a small residual. Water shows it plainly."""
+    if scan.water is None or basis.lineshape is not None:
+        return []
+    line = water_line(scan.water.with_voxels(np.abs(scan.water.voxels)))
+    misfit = fit_line(line, None, np.zeros(len(SHIM_TERMS))).misfit
+    if misfit < max(_IRREGULAR_LINE, 2 * line.noise_share):
+        return []
+    text = (
+        f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map would help."
+    )
+    return [Flag("irregular_lineshape", text)]
 
 
 def _level(result: FitResult, name: str) -> tuple[float, float]:

@@ -147,3 +147,12 @@ def test_fit_range_is_honoured():
     result = fit_scan(scan, settings=Settings(fit_range_ppm=(1.8, 4.0)))
     assert 1.8 <= result.curves.ppm.min() < 1.83
     assert "Lac" not in result.estimates.names
+
+
+def test_split_line_is_flagged():
+    def split(scan):
+        return scan.with_voxels(scan.voxels * (0.65 + 0.35 * np.exp(2j * np.pi * 12 * scan.time_s)))
+
+    scan, _ = simulate_scan(Recipe(points=1024), 0)
+    clean, result = (fit_scan(preprocess_scan(one)) for one in (scan, replace(split(scan), water=split(scan.water))))
+    assert "irregular_lineshape" in codes(result) - codes(clean)

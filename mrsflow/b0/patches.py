@@ -13,7 +13,6 @@ import numpy as np
 from mrsflow import spectra
 from mrsflow.b0.sampling import VoxelField
 
-DEFAULT_PATCHES, MAX_PATCHES = 4, 16
 SHIM_TERMS = ("X", "Y", "Z", "XY", "XZ", "YZ", "X2-Y2", "Z2")
 FIRST_ORDER = 3
 

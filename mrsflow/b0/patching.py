@@ -11,9 +11,7 @@ from mrsflow.anatomy.voxel import position_problem
 from mrsflow.b0.examples import make_example
 from mrsflow.b0.lines import centred_water, metabolite_line, on_resonance, water_line
 from mrsflow.b0.patches import (
-    DEFAULT_PATCHES,
     FIRST_ORDER,
-    MAX_PATCHES,
     SHIM_TERMS,
     best_shim,
     cut_into_patches,
@@ -32,7 +30,7 @@ from mrsflow.quantify.lcm import fit_lcm
 from mrsflow.quantify.methods import usable_range
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
-from mrsflow.settings import DEFAULT_RANGE_PPM
+from mrsflow.settings import DEFAULT_PATCHES, DEFAULT_RANGE_PPM, MAX_PATCHES
 
 # Water in vivo differs from the best Voigt line by about 5%.
 _WORST_WATER_MISFIT = 0.1
@@ -94,7 +92,7 @@ def patch_b0(
     }
 
     chosen, code = plain, "b0_not_used"
-    if scan.water and predicted.misfit > max(_WORST_WATER_MISFIT, 2 * _noise_share(line)):
+    if scan.water and predicted.misfit > max(_WORST_WATER_MISFIT, 2 * line.noise_share):
         code, ground = "b0_map_mismatch", (
             f"it misses the water line by {predicted.misfit:.0%}, even with another shim. "
             "The head may have moved, or the map may belong to another scan"
@@ -149,15 +147,11 @@ def _from_metabolites(
     return min(tried, key=lambda pair: pair[0])[1]
 
 
-def _noise_share(line: Line) -> float:
-    return float(np.sqrt(2 * len(line.signal)) / np.linalg.norm(line.signal))
-
-
 def _as_in_scan(scan: Scan, predicted: LineFit) -> Iterator[np.ndarray]:
     """The forms that the predicted line may have in the scan, given what has been done to its phase."""
     time_s = scan.time_s
     shape = predicted.lineshape(time_s) * predicted.eddy(time_s)
-    if scan.water and any(step.applied and step.name == eddy._STEP for step in scan.steps):
+    if scan.water and any(step.applied and step.name == eddy.STEP for step in scan.steps):
         forms = [_without_phase(shape, time_s, scan.water)]
     else:
         # The scanner may have removed the phase itself.
@@ -169,7 +163,7 @@ def _as_in_scan(scan: Scan, predicted: LineFit) -> Iterator[np.ndarray]:
 
 def _without_phase(shape: np.ndarray, time_s: np.ndarray, water: Scan) -> np.ndarray:
     """The correction removed the phase while water stood clear of noise; the line's later turns remain."""
-    end = max(int(np.searchsorted(time_s, eddy._phase_course(water)[0][-1], "right")), 2)
+    end = max(int(np.searchsorted(time_s, eddy.phase_course(water)[0][-1], "right")), 2)
     phase_rad = np.unwrap(np.angle(shape[:end]).astype(float))
     weight = np.interp(time_s[:end], water.time_s, np.abs(centred_water(water)))
     straight = np.polyval(np.polyfit(time_s[:end], phase_rad, 1, w=weight), time_s)

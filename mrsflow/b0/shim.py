@@ -32,6 +32,10 @@ class Line(NamedTuple):
     template: np.ndarray
     is_water: bool
 
+    @property
+    def noise_share(self) -> float:
+        return float(np.sqrt(2 * len(self.signal)) / np.linalg.norm(self.signal))
+
 
 @dataclass(frozen=True)
 class LineFit:

@@ -108,7 +108,7 @@ def _matches(value: str | None, option: Any) -> bool:
 
 class Dataset:
     def __init__(self, root: Path, filters: Filters | None = None) -> None:
-        self.root, self._filters = root, filters or {}
+        self.root, self.filters = root, filters or {}
         self._listings: dict[Path, list[BidsFile]] = {}
 
     def subjects(self) -> list[str]:
@@ -118,7 +118,7 @@ class Dataset:
         """A participant's scans, and a sentence for each spectroscopy file that had to be passed over."""
         sources: dict[str, Source] = {}
         problems = []
-        for folder in self._folders(subject, "mrs"):
+        for folder in self.folders(subject, "mrs"):
             place = parse_entities("_".join(folder.relative_to(self.root).parts[:-1]))
             for path in sorted(path for path in folder.glob("[!.]*") if path.name.endswith(_NIFTI)):
                 file = parse_name(path)
@@ -126,7 +126,7 @@ class Dataset:
                     problems.append(f"{path.name} has no MRS-BIDS name; it should end in _svs, _mrsi or _mrsref.")
                 elif any(file.entities.get(key) != place.get(key) for key in ("sub", "ses")):
                     problems.append(f"{path.name} names another participant or session than its folder does.")
-                elif file.suffix in SCAN_SUFFIXES and passes(file.entities, file.suffix, self._filters):
+                elif file.suffix in SCAN_SUFFIXES and passes(file.entities, file.suffix, self.filters):
                     rival = sources.get(file.stem)
                     if rival is None or (file.suffix == "svs" and rival.suffix != "svs"):
                         sources[file.stem] = self._source(file)
@@ -144,7 +144,7 @@ class Dataset:
         return tuple(
             sidecar.path
             for folder in folders
-            for sidecar in sorted(self._listing(folder), key=lambda other: len(other.entities))
+            for sidecar in sorted(self.listing(folder), key=lambda other: len(other.entities))
             if sidecar.path.suffix == ".json"
             and sidecar.suffix == file.suffix
             and sidecar.entities.items() <= file.entities.items()
@@ -152,7 +152,7 @@ class Dataset:
 
     def t1w(self, subject: str, session: str | None, named: Sequence[Path] = ()) -> tuple[Path | None, list[Flag]]:
         """The image that the sidecar names, else the first of the scan's own session."""
-        images = [file for folder in self._folders(subject, "anat") for file in self._images(folder, "T1w")]
+        images = [file for folder in self.folders(subject, "anat") for file in self._images(folder, "T1w")]
         images = [file for file in images if file.entities.get("part", "mag") == "mag"]
         candidates = [path for path in named if path.exists()]
         candidates = candidates or [file.path for file in images if file.entities.get("ses") in (session, None)]
@@ -194,7 +194,7 @@ class Dataset:
         candidates = sorted(filter(same_voxel, self._images(scan.path.parent, "mrsref")), key=distance)
         if candidates and candidates[0].stem == scan.stem:
             # With a namesake of its own, a scan has no use for the namesakes of other scans.
-            others = {file.stem for file in self._listing(scan.path.parent) if file.suffix in SCAN_SUFFIXES} - {
+            others = {file.stem for file in self.listing(scan.path.parent) if file.suffix in SCAN_SUFFIXES} - {
                 scan.stem
             }
             candidates = [file for file in candidates if file.stem not in others]
@@ -215,15 +215,15 @@ class Dataset:
                 )
         return paths
 
-    def _folders(self, subject: str, datatype: str) -> Iterator[Path]:
+    def folders(self, subject: str, datatype: str) -> Iterator[Path]:
         home = self.root / f"sub-{subject}"
         return (folder for folder in (home / datatype, *sorted(home.glob(f"ses-*/{datatype}"))) if folder.is_dir())
 
     def _images(self, folder: Path, suffix: str) -> list[BidsFile]:
-        files = (file for file in self._listing(folder) if file.suffix == suffix and file.path.name.endswith(_NIFTI))
-        return [file for file in files if passes(file.entities, suffix, self._filters)]
+        files = (file for file in self.listing(folder) if file.suffix == suffix and file.path.name.endswith(_NIFTI))
+        return [file for file in files if passes(file.entities, suffix, self.filters)]
 
-    def _listing(self, folder: Path) -> list[BidsFile]:
+    def listing(self, folder: Path) -> list[BidsFile]:
         if folder not in self._listings:
             self._listings[folder] = [file for path in sorted(folder.glob("*")) if (file := parse_name(path))]
         return self._listings[folder]

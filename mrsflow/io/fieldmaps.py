@@ -57,15 +57,15 @@ def find_fieldmap(dataset: Dataset, scan_path: Path | None, subject: str, sessio
         # In another session the head lay differently, whatever a link may say.
         files = [
             file
-            for folder in dataset._folders(subject, "fmap")
-            for file in dataset._listing(folder)
+            for folder in dataset.folders(subject, "fmap")
+            for file in dataset.listing(folder)
             if file.path.suffix != ".json" and file.entities.get("ses") == session
         ]
         ranked = [
             (_remoteness(_lenient_fields(dataset.sidecars(file)), scan, sources), KINDS.index(file.suffix), number)
             for number, file in enumerate(files)
             if file.suffix in KINDS
-            and passes(file.entities, file.suffix, {file.suffix: dataset._filters.get("fmap", {})})
+            and passes(file.entities, file.suffix, {file.suffix: dataset.filters.get("fmap", {})})
         ]
         return _with_partners(dataset, files[min(ranked)[-1]], files) if ranked else None
     except OSError:

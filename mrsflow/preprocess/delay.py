@@ -14,12 +14,16 @@ from mrsflow.scan import Scan
 _CANDIDATES = np.linspace(-0.5, 0.5, 17)
 _SMALLEST = 0.04
 _CLEAR_GAIN = 1.04
+# In lines wider than this, a lopsided shape cannot be told from a delay.
+_WIDEST_PPM = 0.1
 
 
 def remove_delay(scan: Scan, place: Location) -> Scan:
     """Move time zero if that makes the metabolites' pattern clearly fit better than at ``place``."""
     acquisition, fid = scan.acquisition, scan.voxels[0, 0]
     mhz, width_ppm = acquisition.frequency_mhz, place.width_hz / acquisition.frequency_mhz
+    if width_ppm > _WIDEST_PPM:
+        return scan
     moved = _delayed(fid, _CANDIDATES[:, None] / mhz, acquisition.dwell_s)
     explained = np.array([locate(one, acquisition, (width_ppm,)).explained for one in moved])
     noise_energy = spectra.noise_sd(fid, acquisition.dwell_s, mhz) ** 2 / len(fid)

@@ -6,26 +6,26 @@ from mrsflow import spectra
 from mrsflow.preprocess.locate import dry_and_locate, locate
 from mrsflow.scan import Scan
 
-_STEP = "Eddy current correction"
+STEP = "Eddy current correction"
 
 
 def correct_eddy_currents(scan: Scan) -> Scan:
     """Correct, unless that makes the peaks less sharp, as when the scanner has already done it."""
     if scan.water is None:
-        return scan.skipped(_STEP, "There is no water reference.")
-    phase_rad = np.interp(scan.time_s, *_phase_course(scan.water))
+        return scan.skipped(STEP, "There is no water reference.")
+    phase_rad = np.interp(scan.time_s, *phase_course(scan.water))
     dry, uncorrected = dry_and_locate(scan.voxels[0, 0], scan.acquisition)
     # A scan that was mirrored leaves open whether its reference was too.
     signs = (1, -1) if any(flag.code == "mirrored" for flag in scan.flags) else (1,)
     corrections = [spectra.phasor(-sign * phase_rad) for sign in signs]
     explained = [locate(dry * correction, scan.acquisition).explained for correction in corrections]
     if max(explained) < uncorrected.explained:
-        return scan.skipped(_STEP, "It made the peaks less sharp; the scanner may have corrected the scan already.")
+        return scan.skipped(STEP, "It made the peaks less sharp; the scanner may have corrected the scan already.")
     detail = f"The water reference's phase was removed; it varies by {np.degrees(np.ptp(phase_rad)):.0f} degrees."
-    return scan.with_voxels(scan.voxels * corrections[int(np.argmax(explained))]).did(_STEP, detail)
+    return scan.with_voxels(scan.voxels * corrections[int(np.argmax(explained))]).did(STEP, detail)
 
 
-def _phase_course(water: Scan) -> tuple[np.ndarray, np.ndarray]:
+def phase_course(water: Scan) -> tuple[np.ndarray, np.ndarray]:
     """Times and phases, for as long as water stands clear of noise, without its constant frequency."""
     fid = water.voxels[0, 0]
     size = np.abs(fid)

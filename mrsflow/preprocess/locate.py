@@ -19,7 +19,7 @@ from mrsflow.simulate.basis import simulate_basis
 
 REACH_PPM = 0.45
 _TEMPLATES = (("NAA",), ("Cr", "PCr"), ("GPC", "PCh"), ("Ins",), ("Glu",), ("Lac",), ("Lip13a", "Lip13b"))
-_WIDTHS_PPM = (0.015, 0.035, 0.07)
+_WIDTHS_PPM = (0.015, 0.035, 0.07, 0.14, 0.28)
 _PHASES = np.exp(2j * np.pi * np.arange(36) / 36)
 
 
