@@ -41,7 +41,7 @@ Row = tuple[str, str, str]
 Fit = Callable[[Scan], FitResult]
 Cohort = list[tuple[Scan, dict[str, float]]]
 
-PAPER_STEPS = 12_000
+PAPER_STEPS = 10_000
 # Table I, the column of the CNN-LSTM: mean absolute percentage errors.
 PAPER_ERRORS = {
     **{"Cr": 1.38, "PCr": 2.46, "GABA": 2.05, "Glu": 1.28, "Gln": 3.93, "NAA": 0.95, "NAAG": 5.14},

@@ -15,6 +15,7 @@ from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.weights import Weights, find_weights, open_weights
 from mrsflow.metabolites import MAJOR, is_broad
+from mrsflow.quantify.methods import Unsuitable
 from mrsflow.quantify.qmrs_decoder import Decoder
 from mrsflow.quantify.qmrs_network import NOMINAL_MHZ, RANGE_PPM, Prediction, QmrsNetwork
 from mrsflow.quantify.result import Curves, Estimates, FitResult
@@ -37,9 +38,6 @@ _MEASURES = {
 
 def fit_qmrs(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
     """Fit OFF and DIFF of a preprocessed scan. Raises ``Unsuitable`` beyond what the weights' card declares."""
-    # The table of methods imports this module.
-    from mrsflow.quantify.methods import Unsuitable
-
     weights = one_weights_file(settings.weights)
     low, high = max(settings.fit_range_ppm[0], RANGE_PPM[0]), min(settings.fit_range_ppm[1], RANGE_PPM[1])
     if reason := objection(scan, weights.card["ValidFor"]):
