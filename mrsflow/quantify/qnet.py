@@ -13,7 +13,7 @@ from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.weights import Weights, find_weights, open_weights
 from mrsflow.metabolites import MEASURED_MM
-from mrsflow.quantify import methods
+from mrsflow.quantify.methods import Unsuitable
 from mrsflow.quantify.qnet_network import DURATION, PPM, Background, Imperfections, QNet
 from mrsflow.quantify.qnet_solve import LinearSolve, Solution
 from mrsflow.quantify.result import Curves, Estimates, FitResult
@@ -73,9 +73,9 @@ def fit_qnet(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
 def _weights_for(scan: Scan, settings: Settings) -> Weights:
     """The first weights that are valid for the scan."""
     if scan.is_mrsi or scan.acquisition.edited:
-        raise methods.Unsuitable("QNet is for unedited single-voxel scans.")
+        raise Unsuitable("QNet is for unedited single-voxel scans.")
     if scan.ppm.min() > PPM.min() or scan.ppm.max() < PPM.max():
-        raise methods.Unsuitable(f"QNet needs a spectrum that covers {PPM.min():.1f} to {PPM.max():.1f} ppm.")
+        raise Unsuitable(f"QNet needs a spectrum that covers {PPM.min():.1f} to {PPM.max():.1f} ppm.")
     candidates = find_weights("qnet", settings.weights)
     fields_t = [weights.card["ValidFor"]["FieldT"] for weights in candidates]
     reasons = []
@@ -86,7 +86,7 @@ def _weights_for(scan: Scan, settings: Settings) -> Weights:
             reasons.append(reason)
     served = " and ".join(f"{low_t:g} to {high_t:g} T" for low_t, high_t in fields_t) or "no field"
     reasons.append(f"serve {served}, and the scan is at {scan.acquisition.field_t:.2f} T")
-    raise methods.Unsuitable(f"QNet's weights {reasons[0]}.")
+    raise Unsuitable(f"QNet's weights {reasons[0]}.")
 
 
 def _objection(valid: dict, scan: Scan, fit_range_ppm: tuple[float, float]) -> str | None:

@@ -29,7 +29,7 @@ _LINE_SD = (*(0.15,) * _ORDERS, 0.05, *(0.15,) * _ORDERS, 0.02, *(0.003,) * 5, 0
 _TREND_SD = 100.0
 # No basis is truer than this share of the spectrum's size, so no spectrum counts as less noisy.
 _MODEL_ACCURACY = 0.005
-_STUDENT_DEGREES = 4.0
+_STUDENT_DEGREES = 8.0
 _LOWEST_NORMAL_NAA = 0.85
 _PRIOR_ROUNDS = 5
 

@@ -46,8 +46,7 @@ class QNetRecipe:
     learning_rate = 2e-3
 
     def __init__(self, scope: Scope, seed: int, steps: int, device: str = "cpu") -> None:
-        self._qnet = QNet()
-        self.network: torch.nn.Module = self._qnet
+        self.network = QNet()
         self._scope, self._seed, self._device = scope, seed, device
         rng = np.random.default_rng([seed, 0])
         count = int(np.clip(steps // 200, len(scope.sequences), 48))
@@ -70,8 +69,8 @@ class QNetRecipe:
         # The background is wanted as it stands in the spectrum that the first network has phased.
         phased = model.phase(parameters).detach().conj() / background.unit[:, None]
         macromolecule_error = (batch.macromolecules * phased).real - background.macromolecules @ self._shapes
-        rest_error = self._qnet.detrended((batch.rest * phased).real - background.rest @ self._shapes)
-        error = self._qnet.detrended(macromolecule_error) + rest_error
+        rest_error = self.network.detrended((batch.rest * phased).real - background.rest @ self._shapes)
+        error = self.network.detrended(macromolecule_error) + rest_error
         # Logarithms keep a huge lipid peak from outweighing the rest of the batch.
         sizes = (_size(error), _size(error[:, 26:310]), _size(macromolecule_error), _size(rest_error))
         background_loss = sum((size + 0.1).log().mean() for size in sizes) / len(sizes)
