@@ -27,7 +27,7 @@ _COEDITING_SD = 0.2
 # OFF and DIFF share the noise of OFF. The sum and the difference hold the same data with independent noise.
 _FROM_OFF_AND_ON = np.array([[1, 1], [-1, 1]], np.float32) / np.float32(2**0.5)
 _TO_OFF_AND_DIFF = np.array([[1, 0], [-1, 1]], np.float32) @ _FROM_OFF_AND_ON.T
-_LOOSENESS = 3.0
+_LOOSENESS = 2.0
 """The prior's SD over the network's own. Where the data speak, they outweigh it by this number squared."""
 _STUDENT_DEGREES = 4.0
 _FLEXIBILITIES = torch.as_tensor(np.geomspace(0.15, 7.0, 12))
