@@ -75,7 +75,7 @@ def lineshape_flags(scan: Scan, basis: Basis) -> list[Flag]:
     if misfit < max(_IRREGULAR_LINE, 2 * line.noise_share):
         return []
     text = (
-        f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map would help."
+        f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map helps."
     )
     return [Flag("irregular_lineshape", text)]
 
