@@ -10,7 +10,7 @@ DEFAULT_RANGE_PPM = (0.2, 4.2)
 FPC_METHODS = ("auto", "dl", "sr", "msr", "none")
 METHODS = ("lcm", "qnet", "qmrs", "lcmodel", "b0net")
 """In order of preference: the first of those that ran is the recommended one."""
-DEFAULT_METHODS = ("lcm",)
+DEFAULT_METHODS = ("lcm", "qnet", "qmrs")
 DEFAULT_PATCHES, MAX_PATCHES = 4, 16
 
 

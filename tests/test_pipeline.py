@@ -300,3 +300,16 @@ def test_wrong_call_exits_2_and_writes_nothing(tmp_path, capsys, out, options, c
     assert run(tmp_path / "bids", tmp_path / out, *options) == 2
     assert cause in capsys.readouterr().err
     assert stamps(tmp_path, "*") == before
+
+
+def test_each_scan_gets_the_methods_that_suit_it(real):
+    out, _ = real
+    for stem, network, other in (("sub-02", "qnet", "qmrs"), ("sub-05_acq-mega", "qmrs", "qnet")):
+        sidecar = record(out, stem, f"desc-{network}_metabolites.json")
+        assert sidecar["Method"] == network
+        assert len(sidecar["Fit"]["Weights"]["SHA256"]) == 64
+        own, recommended = column(out, stem, ending=f"desc-{network}_metabolites.tsv"), column(out, stem)
+        assert own != recommended
+        assert own["tNAA"] == pytest.approx(recommended["tNAA"], rel=0.15)
+        assert list(record(out, stem)["skipped_methods"]) == [other]
+        assert not list(out.glob(f"sub-*/mrs/{stem}_desc-{other}_*"))
