@@ -33,7 +33,6 @@ _LINE_IMPORTANCE = {"NAA": 8.0, "GPC": 4.0, "PCh": 4.0, "Glu": 4.0, "Ins": 4.0, 
 
 
 class Pretraining:
-    network: torch.nn.Module
     learning_rate = 1.5e-3
 
     def __init__(self, ranges: Ranges, seed: int, steps: int, device: str = "cpu") -> None:
@@ -41,7 +40,7 @@ class Pretraining:
         self._seed, self._device = seed, device
         self._simulator = simulator = Simulator(ranges, int(np.clip(steps // 500, 1, 36)), rng)
         typical = np.median(np.abs(simulator.amplitudes(rng, 4096, simulator.protocols[0])), 0)
-        self.network = self._network = QmrsNetwork(simulator.names, typical.tolist())
+        self.network = QmrsNetwork(simulator.names, typical.tolist())
         singlets = simulator.models[0].basis.only(_SINGLETS)
         self._singlets = SignalModel(replace(singlets, fids=singlets.fids[:, :1]), RANGE_PPM, device)
         self._columns = [simulator.names.index(name) for name in _SINGLETS]
@@ -55,14 +54,14 @@ class Pretraining:
         batch = self._simulator.draw(rng, _BATCH, 2)
         truth = Prediction(*(field.to(self._device) for field in batch.truth))
         with mixed_precision(self._device):
-            features = self._network.features(batch.view.spectra.to(self._device))
-        found = self._network.predict(features)
+            features = self.network.features(batch.view.spectra.to(self._device))
+        found = self.network.predict(features)
 
         def log_error(name: str, scale: Tensor | float = 1.0) -> Tensor:
             """In logarithms, parameters need no common unit, and one that the data cannot show costs little."""
             return (((getattr(found, name) - getattr(truth, name)) / scale).abs().mean(0) + 1e-3).log()
 
-        size = self._network.typical + found.amplitudes.detach().abs()
+        size = self.network.typical + found.amplitudes.detach().abs()
         surprise = (found.amplitudes.detach() - truth.amplitudes) / found.amplitude_sd
         doubt = (found.amplitude_sd / size).log() + 2.5 * torch.log1p(surprise**2 / 4)
         amplitudes = (log_error("amplitudes", size) + 0.2 * doubt.mean(0)) @ self._importance
@@ -82,7 +81,7 @@ class Pretraining:
     def card(self) -> dict[str, Any]:
         simulator = self._simulator
         batch = simulator.draw(np.random.default_rng([self._seed, 2]), 2048, 32)
-        found = Prediction(*(field.cpu() for field in self._network(batch.view.spectra.to(self._device))))
+        found = Prediction(*(field.cpu() for field in self.network(batch.view.spectra.to(self._device))))
         names, matrix = reported_quantities(simulator.names)
         estimate, truth = (
             (rows.amplitudes * batch.view.unit[:, None]).numpy() @ matrix.T for rows in (found, batch.truth)

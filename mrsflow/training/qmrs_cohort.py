@@ -59,19 +59,18 @@ def digest(scans: Sequence[Scan]) -> str:
 class RangeFinding:
     """The first stage: an untrained network fits the scans, held by the paper's two soft limits."""
 
-    network: torch.nn.Module
     learning_rate = 3e-4
 
     def __init__(self, scans: Sequence[Scan], device: str = "cpu") -> None:
         names, acquisition = basis_for(scans[0]).names, scans[0].acquisition
         healthy = draw_amplitudes(np.random.default_rng(0), names, acquisition, np.zeros(1), 0.0)[0]
-        self.network = self._network = QmrsNetwork(names, healthy.clip(0.3).tolist())
+        self.network = QmrsNetwork(names, healthy.clip(0.3).tolist())
         self._decoders, self._device = _decoders(scans, names), device
 
     def loss(self, rng: np.random.Generator) -> Tensor:
         decoder = self._decoders[rng.integers(len(self._decoders))]
         found = self._predict(decoder)
-        level = dict(zip(self._network.names, found.amplitudes[0], strict=True))
+        level = dict(zip(self.network.names, found.amplitudes[0], strict=True))
         loss = decoder.cost(found) / decoder.data.numel()
         for name, against, target in _SOFT_LIMITS:
             ratio = level[name] / sum(weight * level[other] for other, weight in against.items())
@@ -86,7 +85,7 @@ class RangeFinding:
         return {"Network": "qmrs-ranges", "Seen": seen, "Scores": _residuals([fit for fit, _ in fits])}
 
     def _predict(self, decoder: Decoder) -> Prediction:
-        return _on_cpu(self._network(decoder.view.spectra.to(self._device)))
+        return _on_cpu(self.network(decoder.view.spectra.to(self._device)))
 
 
 def ranges_around(seen: dict[str, list[float]]) -> Ranges:
@@ -99,11 +98,10 @@ def ranges_around(seen: dict[str, list[float]]) -> Ranges:
 class FineTuning:
     """The third stage: only each head's last layer learns, from the residual of one scan at a time."""
 
-    network: torch.nn.Module
     learning_rate = 1e-4
 
     def __init__(self, start: Weights, scans: Sequence[Scan], seen: dict[str, list[float]]) -> None:
-        self.network = self._network = network = QmrsNetwork.load(start).requires_grad_(False)
+        self.network = network = QmrsNetwork.load(start).requires_grad_(False)
         self._start, self._seen, self._digest = start, seen, digest(scans)
         self._decoders = _decoders(scans, network.names)
         self._features = [network.features(decoder.view.spectra) for decoder in self._decoders]
@@ -149,7 +147,7 @@ class FineTuning:
         }
 
     def _predict(self, index: int) -> Prediction:
-        return _on_cpu(self._network.predict(self._features[index].to(self._network.typical.device)))
+        return _on_cpu(self.network.predict(self._features[index].to(self.network.typical.device)))
 
 
 def _decoders(scans: Sequence[Scan], names: Sequence[str]) -> list[Decoder]:
