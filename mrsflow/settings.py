@@ -12,6 +12,8 @@ METHODS = ("lcm", "qnet", "qmrs", "lcmodel", "b0net")
 """In order of preference: the first of those that ran is the recommended one."""
 DEFAULT_METHODS = ("lcm", "qnet", "qmrs")
 DEFAULT_PATCHES, MAX_PATCHES = 4, 16
+DEFAULT_STIFFNESS, DEFAULT_KNOT_PPM = 0.5, 0.15
+KNOT_RANGE_PPM = (0.1, 0.2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +28,10 @@ class Settings:
     derivatives: tuple[Path, ...] = ()
     relaxation: Path | None = None
     b0_patches: int = DEFAULT_PATCHES
+    mask: Path | None = None
+    baseline_stiffness: float = DEFAULT_STIFFNESS
+    knot_ppm: float = DEFAULT_KNOT_PPM
+    water_suppression_correction: bool = False
     device: str = "cpu"
 
     def __post_init__(self) -> None:
@@ -34,6 +40,10 @@ class Settings:
             raise InputError("The fit range must span at least 0.5 ppm, between -1 and 4.6 ppm.")
         if not 1 <= self.b0_patches <= MAX_PATCHES:
             raise InputError(f"The number of B0 patches must be from 1 to {MAX_PATCHES}.")
+        if not 0 <= self.baseline_stiffness <= 1:
+            raise InputError("The baseline stiffness must be from 0 to 1.")
+        if not KNOT_RANGE_PPM[0] <= self.knot_ppm <= KNOT_RANGE_PPM[1]:
+            raise InputError("The distance between knots must be from 0.1 to 0.2 ppm.")
         if self.fpc not in FPC_METHODS:
             raise InputError(f"fpc must be one of {', '.join(FPC_METHODS)}.")
         if self.edit_pattern and set(self.edit_pattern) != {"ON", "OFF"}:

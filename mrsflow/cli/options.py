@@ -51,6 +51,10 @@ def read_settings(options: argparse.Namespace) -> Settings:
         derivatives=tuple(path.absolute() for path in options.derivatives),
         relaxation=options.relaxation and options.relaxation.absolute(),
         b0_patches=options.b0_patches,
+        mask=options.mask and options.mask.absolute(),
+        baseline_stiffness=options.baseline_stiffness,
+        knot_ppm=options.knot_ppm,
+        water_suppression_correction=options.water_suppression_correction == "on",
         device=options.device,
     )
     if "lcmodel" in settings.methods and not shutil.which("lcmodel"):
@@ -58,6 +62,8 @@ def read_settings(options: argparse.Namespace) -> Settings:
     check_device(settings.device)
     for path in settings.weights:
         open_weights(path)
+    if settings.mask and not settings.mask.exists():
+        raise InputError(f"The mask {settings.mask} does not exist.")
     if settings.relaxation:
         load_constants(3.0, settings.relaxation)
     if settings.basis:

@@ -5,14 +5,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mrsflow.cli.common import add_flag, guarded, new_parser, positive
-from mrsflow.settings import DEFAULT_PATCHES, DEFAULT_RANGE_PPM, FPC_METHODS, METHODS
+from mrsflow.settings import (
+    DEFAULT_KNOT_PPM,
+    DEFAULT_PATCHES,
+    DEFAULT_RANGE_PPM,
+    DEFAULT_STIFFNESS,
+    FPC_METHODS,
+    METHODS,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = new_parser("mrsflow", "From 1H MR spectroscopy in BIDS to metabolite concentrations and QC pages.")
     parser.add_argument("bids_dir", type=Path, help="the dataset; nothing is written into it")
     parser.add_argument("out_dir", type=Path, help="where derivatives and reports go")
-    parser.add_argument("analysis_level", choices=("participant",))
+    parser.add_argument("analysis_level", choices=("participant", "group"))
 
     group = parser.add_argument_group("choosing scans")
     add_flag(group, "--participant-label", nargs="+", default=[], metavar="LABEL", help="with or without sub-")
@@ -33,9 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     group = parser.add_argument_group("processing")
-    add_flag(
-        group, "--method", nargs="+", choices=METHODS, help="default: of lcm, qnet and qmrs, all that suit the scan"
-    )
+    add_flag(group, "--method", nargs="+", choices=METHODS, help="default: all that suit the scan and ship weights")
     add_flag(
         group,
         "--basis",
@@ -98,6 +103,32 @@ def build_parser() -> argparse.ArgumentParser:
         help="patches along each edge of the voxel, with a field map (default: 4)",
     )
 
+    group = parser.add_argument_group("MRSI")
+    add_flag(
+        group, "--mask", type=Path, metavar="PATH",
+        help="a brain mask, or a folder with one for each participant; default: from the data",
+    )  # fmt: skip
+    add_flag(
+        group, "--baseline-stiffness", type=float, default=DEFAULT_STIFFNESS, metavar="0..1",
+        help="of HyperFitS's baseline, from free to flat (default: %(default)s)",
+    )  # fmt: skip
+    add_flag(
+        group, "--knot-ppm", type=float, default=DEFAULT_KNOT_PPM, metavar="PPM",
+        help="the distance between that baseline's knots, 0.1 to 0.2 (default: %(default)s)",
+    )  # fmt: skip
+    add_flag(
+        group, "--water-suppression-correction", nargs="?", const="on", default="off", choices=("on", "off"),
+        help="let HyperFitS make up for what water suppression took from peaks near water (default: off)",
+    )  # fmt: skip
+
+    group = parser.add_argument_group("group level")
+    add_flag(
+        group, "--group-by", nargs="+", default=[], metavar="COLUMN",
+        help="factors of the ANOVA, from participants.tsv or the sessions tables",
+    )  # fmt: skip
+    add_flag(group, "--covariates", nargs="+", default=[], metavar="COLUMN", help="columns to adjust for")
+    add_flag(group, "--exclusions", type=Path, metavar="FILE", help="the marks saved from index.html")
+
     group = parser.add_argument_group("resources")
     add_flag(
         group,
@@ -137,6 +168,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(argv)
     # Imported late, so that --help answers at once.
+    if options.analysis_level == "group":
+        from mrsflow.cli.group import run_group
+
+        return guarded("mrsflow", lambda: run_group(options))
     from mrsflow.cli.participant import run_participants
 
     return guarded("mrsflow", lambda: run_participants(options))

@@ -1,0 +1,1 @@
+"""Volumes of spectra: masks, water and lipid removal, maps."""
