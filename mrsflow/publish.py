@@ -11,6 +11,7 @@ from mrsflow.analysis import Analysis, Judged, judge, scan_flags
 from mrsflow.b0.derivatives import write_b0_outputs
 from mrsflow.flags import Flag, verdict
 from mrsflow.io.atomic import write_json, write_text
+from mrsflow.io.curves import write_curves
 from mrsflow.io.derivatives import RECORD, Outputs, stamp
 from mrsflow.io.nifti import header_fields, write_image, write_scan
 from mrsflow.io.tables import write_table
@@ -20,6 +21,8 @@ from mrsflow.reports.scan_section import render_section
 from mrsflow.scan import Scan
 from mrsflow.settings import METHODS, Settings
 
+# NIfTI-MRS gives a size of 10 m to a direction that is not localised.
+_UNLOCALISED_MM = 1000.0
 _TABLE_COLUMNS = {
     "metabolite": {"Description": "A metabolite, or a sum: tNAA, tCr, tCho, Glx, GABA+."},
     "amplitude": {
@@ -76,6 +79,7 @@ def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance
     for one in judged:
         _write_table(outputs, f"desc-{one.result.method}_metabolites", one, about_scan | common)
     _write_table(outputs, "metabolites", judged[0], about_scan | common)
+    write_curves(outputs, judged[0].result, common)
     if anatomy.mask is not None:
         mask = nib.Nifti1Image(anatomy.mask.astype(np.float32), anatomy.mask_affine)
         write_image(outputs.path("desc-voxel_mask.nii.gz"), mask)
@@ -127,7 +131,7 @@ def _clear_outdated(outputs: Outputs, data_hash: str) -> None:
 def _write_spectrum(outputs: Outputs, scan: Scan, common: dict[str, Any]) -> None:
     write_scan(outputs.path("desc-preproc_svs.nii.gz"), scan)
     steps = [{"Name": step.name, "Applied": step.applied, "Details": step.detail} for step in scan.steps]
-    facts = header_fields(scan) | {"PulseSequenceType": scan.acquisition.sequence} | scan.description
+    facts = header_fields(scan) | _protocol_fields(scan) | scan.description
     write_json(outputs.path("desc-preproc_svs.json"), facts | {"Steps": steps} | common)
     log = scan.transients
     columns = (
@@ -140,3 +144,24 @@ def _write_spectrum(outputs: Outputs, scan: Scan, common: dict[str, Any]) -> Non
     write_table(outputs.path("desc-fpc_timeseries.tsv"), list(_TIMESERIES_COLUMNS), rows)
     weights = {"FpcWeights": scan.description.get("FpcWeights")}
     write_json(outputs.path("desc-fpc_timeseries.json"), _TIMESERIES_COLUMNS | weights | common)
+
+
+def _protocol_fields(scan: Scan) -> dict[str, Any]:
+    """What the reports and the group level need to know of a scan, so that they never open its image."""
+    acquisition = scan.acquisition
+    fields: dict[str, Any] = {
+        "PulseSequenceType": acquisition.sequence,
+        "NumberOfSpectralPoints": scan.size("time"),
+        "MatrixSize": scan.fids.shape[:3],
+    }
+    if scan.affine is not None:
+        size_mm = np.linalg.norm(scan.affine[:3, :3], axis=0)
+        if size_mm.max() < _UNLOCALISED_MM:
+            centre_mm = nib.affines.apply_affine(scan.affine, (np.array(scan.fids.shape[:3]) - 1) / 2)
+            fields |= {"AcquisitionVoxelSize": size_mm.round(2), "CentreMm": centre_mm.round(1)}
+    if acquisition.edited:
+        fields["EditPulse"] = {
+            condition: {"FrequencyOffset": ppm, "PulseDuration": round(acquisition.edit_pulse_s * 1e3, 3)}
+            for condition, ppm in (("ON", acquisition.edit_on_ppm), ("OFF", acquisition.edit_off_ppm))
+        }
+    return fields

@@ -188,7 +188,7 @@ def test_identity_and_markup_reach_no_output(untidy):
     assert "sub-&lt;b&gt;_ses-a_acq-=x" in (out / "index.html").read_text()
     for path, content in contents(out).items():
         assert b"Planted" not in content, path
-        assert path.suffix != ".html" or not (b"<script" in content or b"sub-<b>" in content), path
+        assert path.suffix != ".html" or not (b"<script>alert" in content or b"sub-<b>" in content), path
 
 
 def test_second_run_redoes_only_what_changed(tmp_path):

@@ -23,6 +23,7 @@ _IGNORED = (
     "group",
     "*_metabolites.*",
     "*_timeseries.*",
+    "*_spectrum.*",
     "*_metrics.json",
     "*_desc-preproc_*",
     "*_desc-b0_*",
@@ -104,14 +105,18 @@ def stamp() -> dict[str, Any]:
     return {"FormatVersion": FORMAT_VERSION, "MrsflowVersion": __version__}
 
 
-def records(root: Path, participant: str = "sub-*") -> Iterator[tuple[Outputs, dict[str, Any]]]:
+def recorded(root: Path, participant: str = "sub-*") -> list[Outputs]:
     """Every scan that any run has left in an output folder."""
     paths = [
         *root.glob(f"{participant}/mrs/sub-*_{RECORD}"),
         *root.glob(f"{participant}/ses-*/mrs/sub-*_{RECORD}"),
     ]
-    for path in sorted(paths):
-        outputs = Outputs(root, path.name.removesuffix(f"_{RECORD}"))
+    return [Outputs(root, path.name.removesuffix(f"_{RECORD}")) for path in sorted(paths)]
+
+
+def records(root: Path, participant: str = "sub-*") -> Iterator[tuple[Outputs, dict[str, Any]]]:
+    """Those of the recorded scans whose record can be read."""
+    for outputs in recorded(root, participant):
         if record := outputs.read_record():
             yield outputs, record
 
