@@ -2,16 +2,11 @@
 
 import argparse
 import shutil
-from pathlib import Path
-from typing import Any
-
-import yaml
 
 from mrsflow.cli.common import check_device
 from mrsflow.errors import InputError
 from mrsflow.io.bids import read_filters
 from mrsflow.io.discovery import Selection
-from mrsflow.io.text import read_text
 from mrsflow.io.weights import open_weights, weights_files
 from mrsflow.quantify.molal import load_constants
 from mrsflow.settings import DEFAULT_METHODS, Settings
@@ -57,9 +52,6 @@ def read_settings(options: argparse.Namespace) -> Settings:
         water_suppression_correction=options.water_suppression_correction == "on",
         device=options.device,
     )
-    if "lcmodel" in settings.methods and not shutil.which("lcmodel"):
-        raise InputError("--method lcmodel needs an executable called lcmodel on PATH, and there is none.")
-    check_device(settings.device)
     for path in settings.weights:
         open_weights(path)
     if settings.mask and not settings.mask.exists():
@@ -73,16 +65,8 @@ def read_settings(options: argparse.Namespace) -> Settings:
     return settings
 
 
-def read_plugin(path: Path | None) -> dict[str, Any]:
-    if path is None:
-        return {}
-    try:
-        content = yaml.safe_load(read_text(path))
-        plugin = {"plugin": str(content["plugin"]), "plugin_args": dict(content.get("plugin_args") or {})}
-    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path.name} must name a Nipype plugin under 'plugin', with any 'plugin_args'.") from error
-    from nipype.pipeline import plugins
-
-    if not hasattr(plugins, f"{plugin['plugin']}Plugin"):
-        raise InputError(f"{path.name} names the plugin {plugin['plugin']}, which Nipype does not have.")
-    return plugin
+def check_machine(settings: Settings) -> None:
+    """For the machine that will do the work, which a cluster's login node is not."""
+    if "lcmodel" in settings.methods and not shutil.which("lcmodel"):
+        raise InputError("--method lcmodel needs an executable called lcmodel on PATH, and there is none.")
+    check_device(settings.device)

@@ -6,38 +6,51 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mrsflow.cli.common import DONE, SOME_FAILED, WRONG_CALL, progress
-from mrsflow.cli.options import check_folders, read_plugin, read_selection, read_settings
-from mrsflow.io.derivatives import prepare_folder
+from mrsflow.cli.options import check_folders, check_machine, read_selection, read_settings
+from mrsflow.cli.plugins import read_plugin
+from mrsflow.io.derivatives import Outputs, prepare_folder
 from mrsflow.io.discovery import discover, layout_warnings
 from mrsflow.io.nifti import memory_bytes
 from mrsflow.reports.pages import write_pages
+from mrsflow.settings import Settings
 from mrsflow.workflows.job import Job, release_hash
 from mrsflow.workflows.schedule import available_cores, run_jobs
 
 
-def run_participants(options: argparse.Namespace) -> int:
+def run_participants(options: argparse.Namespace, pages: bool = True) -> int:
     check_folders(options)
     settings, plugin = read_settings(options), read_plugin(options.use_plugin)
+    check_machine(settings)
+    out_dir = options.out_dir.absolute()
+    with tempfile.TemporaryDirectory(prefix="mrsflow-") as scratch:
+        jobs, problems = find_jobs(options, settings, plugin, Path(scratch))
+        prepare_folder(out_dir)
+        try:
+            failures = _process(jobs, options.nprocs or available_cores(), options.mem or memory_bytes() / 2**20)
+        finally:
+            if pages:
+                write_pages(out_dir, {job.outputs.participant for job in jobs}, problems)
+    status = summarise([job.outputs for job in jobs], failures, problems)
+    if pages:
+        print(f"Report: {out_dir / 'index.html'}")
+    return status
+
+
+def find_jobs(
+    options: argparse.Namespace, settings: Settings, plugin: dict[str, Any], scratch: Path
+) -> tuple[list[Job], list[str]]:
+    """A job for each scan of the call, and a sentence for each file that was passed over."""
     bids_dir, out_dir = options.bids_dir.absolute(), options.out_dir.absolute()
     if not options.skip_bids_validation:
         for warning in layout_warnings(bids_dir):
             print(f"Warning: {warning}", file=sys.stderr)
     sources, problems = discover(bids_dir, read_selection(options), settings.derivatives)
-    prepare_folder(out_dir)
-    with tempfile.TemporaryDirectory(prefix="mrsflow-") as scratch:
-        work_dir = (options.work_dir or Path(scratch)).absolute() / f"mrsflow-{release_hash()}"
-        jobs = [
-            Job(source, bids_dir, out_dir, work_dir, settings, bool(options.work_dir), **plugin) for source in sources
-        ]
-        try:
-            failures = _process(jobs, options.nprocs or available_cores(), options.mem or memory_bytes() / 2**20)
-        finally:
-            write_pages(out_dir, {job.outputs.participant for job in jobs}, problems)
-    _summarise(jobs, failures, problems)
-    print(f"Report: {out_dir / 'index.html'}")
-    return WRONG_CALL if len(failures) == len(jobs) else SOME_FAILED if failures or problems else DONE
+    work_dir = (options.work_dir or scratch).absolute() / f"mrsflow-{release_hash()}"
+    jobs = [Job(source, bids_dir, out_dir, work_dir, settings, bool(options.work_dir), **plugin) for source in sources]
+    return jobs, problems
 
 
 def _process(jobs: Sequence[Job], processes: int, memory_mb: float) -> dict[str, str]:
@@ -61,14 +74,17 @@ def _process(jobs: Sequence[Job], processes: int, memory_mb: float) -> dict[str,
     return failures
 
 
-def _summarise(jobs: Sequence[Job], failures: dict[str, str], problems: Sequence[str]) -> None:
-    records = {job.source.stem: job.outputs.read_record() for job in jobs if job.source.stem not in failures}
+def summarise(scans: Sequence[Outputs], failures: dict[str, str], problems: Sequence[str]) -> int:
+    """Print how the scans fared, and return the exit status."""
+    # Another run that shares the folder may be replacing a record just now.
+    records = {scan.stem: record for scan in scans if scan.stem not in failures and (record := scan.read_record())}
     counts = Counter(record["status"] for record in records.values())
     verdicts = ", ".join(f"{counts[status]} {status}" for status in ("pass", "warn", "fail"))
-    print(f"Processed {len(records)} of {len(jobs)} scans. Quality: {verdicts}.")
+    print(f"Processed {len(records)} of {len(scans)} scans. Quality: {verdicts}.")
     for stem, record in records.items():
         if record["status"] == "fail":
             print(f"  {stem}: {record['flags'][0]['message']}")
     if failures or problems:
         lines = [*(f"{stem}: {reason}" for stem, reason in sorted(failures.items())), *problems]
         print("Not processed:", *lines, sep="\n  ", file=sys.stderr)
+    return WRONG_CALL if len(failures) == len(scans) else SOME_FAILED if failures or problems else DONE

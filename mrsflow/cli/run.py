@@ -162,16 +162,38 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="YAML or JSON naming a Nipype plugin and its plugin_args",
     )
+
+    group = parser.add_argument_group("cluster")
+    add_flag(
+        group, "--slurm", action="store_true",
+        help="queue a job for each participant and the group level after them; --nprocs and --mem are then each job's",
+    )  # fmt: skip
+    add_flag(group, "--sbatch-args", metavar="TEXT", help='for every job, as in --sbatch-args="--time=30 -p short"')
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(argv)
-    # Imported late, so that --help answers at once.
+    parser = build_parser()
+    options = parser.parse_args(argv)
+    return guarded("mrsflow", lambda: _run(parser, options))
+
+
+# The imports below are late, so that --help answers at once.
+def _run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
+    from mrsflow.cli.plugins import read_site
+
+    if site := read_site(options):
+        from mrsflow.cli.cluster import run_on_slurm
+
+        return run_on_slurm(parser, options, site)
+    return run_here(options)
+
+
+def run_here(options: argparse.Namespace) -> int:
     if options.analysis_level == "group":
         from mrsflow.cli.group import run_group
 
-        return guarded("mrsflow", lambda: run_group(options))
+        return run_group(options)
     from mrsflow.cli.participant import run_participants
 
-    return guarded("mrsflow", lambda: run_participants(options))
+    return run_participants(options)
