@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 # Tests and benchmarks run one thread a process, as the pipeline's workers do.
 export OMP_NUM_THREADS := 1
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test test-wheel test-slurm lint descriptor benchmark
 
 install: $(INSTALLED)
 
@@ -19,6 +19,13 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
+test-wheel: $(INSTALLED)
+	tests/check_package.sh wheel
+
+# As root, with Debian's slurm-wlm.
+test-slurm: $(INSTALLED)
+	MRSFLOW_TEST_SLURM=1 $(BIN)/pytest tests/test_slurm.py
+
 # mypy and import-linter do not follow package_dir, so they read an installed copy.
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -27,6 +34,9 @@ lint: $(INSTALLED)
 	$(BIN)/pip install --quiet --no-deps --target build/types .
 	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p mrsflow
 	cd build/types && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+descriptor: $(INSTALLED)
+	$(BIN)/python containers/descriptor.py
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks
