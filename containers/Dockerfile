@@ -44,7 +44,8 @@ LABEL org.opencontainers.image.title="mrsflow" \
       org.opencontainers.image.licenses="Apache-2.0"
 COPY --from=build /opt/mrsflow /opt/mrsflow
 RUN useradd --uid 1000 --no-create-home --home-dir /nonexistent mrsflow
-ENV PATH=/opt/mrsflow/bin:/usr/local/bin:/usr/bin:/bin LANG=C.UTF-8
+# Matplotlib warns at every start where there is no home for its font list.
+ENV PATH=/opt/mrsflow/bin:/usr/local/bin:/usr/bin:/bin LANG=C.UTF-8 MPLCONFIGDIR=/tmp/matplotlib
 USER 1000
 WORKDIR /tmp
 ENTRYPOINT ["mrsflow"]
