@@ -1,4 +1,4 @@
-"""mrsflow-demo: simulate a small cohort, and run the real pipeline on it."""
+"""mrsflow-demo: simulate a small cohort, and run both levels of the real pipeline on it."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from mrsflow.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = new_parser("mrsflow-demo", "Simulate a small cohort, process it, and say where the report is.")
+    parser = new_parser("mrsflow-demo", "Simulate a small study, run both levels on it, and say where the report is.")
     parser.add_argument("out_dir", type=Path, help="gets the dataset in bids/ and the results in derivatives/")
     out_dir = parser.parse_args(argv).out_dir
     return guarded(parser.prog, lambda: _demo(out_dir))
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _demo(out_dir: Path) -> int:
     from mrsflow.io.tables import read_table
     from mrsflow.simulate.cohort import TRUTH_FILE
-    from mrsflow.simulate.demo import write_demo
+    from mrsflow.simulate.demo import PLANTED, write_demo
 
     bids_dir, derivatives = out_dir / "bids", out_dir / "derivatives"
     if bids_dir.exists() and any(bids_dir.iterdir()) and not (bids_dir / TRUTH_FILE).exists():
@@ -26,12 +26,18 @@ def _demo(out_dir: Path) -> int:
     truths = write_demo(bids_dir)
     print(f"Simulated {len(truths)} scans in {bids_dir}.")
     status = run.main([str(bids_dir), str(derivatives), "participant"])
-    if status == DONE:
-        print("Ratios to total creatine, found (true):")
-        for stem, truth in truths.items():
+    if status != DONE:
+        return status
+    print("Ratios to total creatine in the first session and the single scans, found (true):")
+    for stem, truth in truths.items():
+        if not stem.endswith("_ses-2"):
             rows = read_table(next(derivatives.glob(f"sub-*/**/{stem}_metabolites.tsv")))
             found = {row["metabolite"]: float(row["ratio_tcr"] or "nan") for row in rows}
             names = [name for name in ("tNAA", "tCho", "Ins", "Glx", "GABA+") if name in found]
-            print(f"  {stem:18}", *(f"{name} {found[name]:.2f} ({truth.ratio(name):.2f})" for name in names), sep="  ")
-        print(f"Open {(derivatives / 'index.html').absolute()}")
+            print(f"  {stem:24}", *(f"{name} {found[name]:.2f} ({truth.ratio(name):.2f})" for name in names), sep="  ")
+    status = run.main(
+        [str(bids_dir), str(derivatives), "group", "--group-by", "group", "session", "--covariates", "age"]
+    )
+    print(f"The planted difference: patients have {1 - PLANTED['NAA']:.0%} less NAA and NAAG.")
+    print(f"Open {(derivatives / 'index.html').absolute()}")
     return status

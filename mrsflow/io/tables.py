@@ -20,13 +20,14 @@ _FORMULA_START = ("=", "+", "-", "@")
 Row = dict[str, str | None]
 
 
-def read_table(path: Path, required: Sequence[str] = ()) -> list[Row]:
+def read_table(path: Path, required: Sequence[str] = (), optional: Sequence[str] = ()) -> list[Row]:
     """Read a table separated by tabs, semicolons or commas. Cells are trimmed, and missing ones are None.
 
-    The header is the first line that names every ``required`` column, in any letter case.
+    The header is the first line that names every ``required`` column, in any letter case. Those and the
+    ``optional`` columns get the spelling given here.
     """
     lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
-    start, delimiter, header = _find_header(path, lines, required)
+    start, delimiter, header = _find_header(path, lines, required, optional)
     named = [name for name in header if name]
     if len(set(named)) < len(named):
         raise InputError(f"{path.name} has two columns called {max(named, key=named.count)!r}; rename one.")
@@ -47,8 +48,10 @@ def read_table(path: Path, required: Sequence[str] = ()) -> list[Row]:
     return rows
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    spelling = {name.lower(): name for name in required}
+def _find_header(
+    path: Path, lines: list[str], required: Sequence[str], optional: Sequence[str]
+) -> tuple[int, str, list[str]]:
+    spelling = {name.lower(): name for name in (*required, *optional)}
     for number, line in enumerate(lines[:20]):
         delimiter = "\t" if "\t" in line else max(";,", key=line.count) if set(line) & set(";,") else "\t"
         cells = [_clean(cell) for cell in next(csv.reader([line[:100_000]], delimiter=delimiter), [])]

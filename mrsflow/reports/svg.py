@@ -11,6 +11,7 @@ from PIL import Image
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 INK, GREY, ORANGE, BLUE, GREEN = "#1a1a1a", "#999999", "#d55e00", "#0072b2", "#009e73"
+PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9")
 _TOP, _BOTTOM, _RIGHT = 8, 36, 12
 
 
@@ -20,7 +21,7 @@ class Trace(NamedTuple):
     colour: str = INK
     label: str = ""
     mark: str = "line"
-    """``line``, or ``dots`` or ``rings`` at the points."""
+    """``line``, ``dots`` or ``rings`` at the points, or a ``band`` that they enclose."""
 
 
 class Plot(NamedTuple):
@@ -43,6 +44,9 @@ class Plot(NamedTuple):
             self.size[0] - self.left - _RIGHT
         )
 
+    def down(self, y: np.ndarray, low: float, high: float) -> np.ndarray:
+        return _TOP + (high - y) / (high - low) * (self.size[1] - _TOP - _BOTTOM)
+
 
 def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
     shown = [(trace.x >= min(plot.x_range)) & (trace.x <= max(plot.x_range)) & np.isfinite(trace.y) for trace in traces]
@@ -51,32 +55,33 @@ def line_plot(plot: Plot, traces: Sequence[Trace]) -> Markup:
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
 
     def down(y: np.ndarray) -> np.ndarray:
-        return _TOP + (high - y) / (high - low) * (plot.size[1] - _TOP - _BOTTOM)
+        return plot.down(y, low, high)
 
-    parts = []
-    if plot.y_label:
-        for tick in _ticks(low, high):
-            parts.append(
-                Markup('<path class="grid" d="M{} {:.1f}H{}"/>').format(plot.left, down(tick), plot.size[0] - _RIGHT)
-            )
-            parts.append(_text(plot.left - 6, down(tick) + 4, f"{tick:g}", "end"))
-        parts.append(
-            Markup('<g transform="translate(14 {}) rotate(-90)">{}</g>').format(
-                (plot.size[1] - _BOTTOM) / 2, _text(0, 0, plot.y_label)
-            )
-        )
+    parts = y_axis(plot, low, high) if plot.y_label else []
     legend = []
     for trace, inside in zip(traces, shown, strict=True):
         if inside.any():
             parts.append(_draw(trace, plot.across(trace.x[inside]), down(trace.y[inside])))
             if plot.labels_beside:
-                parts.append(_text(plot.left - 6, down(trace.y[inside][-1]) + 4, trace.label, "end"))
+                parts.append(text_at(plot.left - 6, down(trace.y[inside][-1]) + 4, trace.label, "end"))
             elif trace.label:
-                symbol = {"line": "\u2014", "dots": "\u25cf", "rings": "\u25cb"}[trace.mark]
-                legend.append(
-                    Markup('<span><b style="color:{}">{}</b> {}</span>').format(trace.colour, symbol, trace.label)
-                )
-    return _figure(plot, parts, legend)
+                legend.append(_legend_entry(trace.colour, trace.mark, trace.label))
+    return figure(plot, parts, legend)
+
+
+def _legend_entry(colour: str, mark: str, label: str) -> Markup:
+    symbol = {"line": "\u2014", "dots": "\u25cf", "rings": "\u25cb"}[mark]
+    return Markup('<span><b style="color:{}">{}</b> {}</span>').format(colour, symbol, label)
+
+
+def y_axis(plot: Plot, low: float, high: float) -> list[Markup]:
+    parts = []
+    for tick in _ticks(low, high):
+        y = plot.down(tick, low, high)
+        parts.append(Markup('<path class="grid" d="M{} {:.1f}H{}"/>').format(plot.left, y, plot.size[0] - _RIGHT))
+        parts.append(text_at(plot.left - 6, y + 4, f"{tick:g}", "end"))
+    turned = Markup('<g transform="translate(14 {}) rotate(-90)">{}</g>')
+    return [*parts, turned.format((plot.size[1] - _BOTTOM) / 2, text_at(0, 0, plot.y_label))]
 
 
 def image_plot(plot: Plot, values: np.ndarray, brightest: float) -> Markup:
@@ -90,7 +95,7 @@ def image_plot(plot: Plot, values: np.ndarray, brightest: float) -> Markup:
         plot.size[1] - _TOP - _BOTTOM,
         png_url(encoded.getvalue()),
     )
-    return _figure(plot, [image], [])
+    return figure(plot, [image], [])
 
 
 def png_url(png: bytes) -> str:
@@ -99,8 +104,10 @@ def png_url(png: bytes) -> str:
 
 def _draw(trace: Trace, x: np.ndarray, y: np.ndarray) -> Markup:
     points = np.round(np.stack([x, y], 1), 1).tolist()
-    if trace.mark == "line":
+    if trace.mark in ("line", "band"):
         path = " ".join(f"{across:g},{down:g}" for across, down in points)
+        if trace.mark == "band":
+            return Markup('<polygon fill="{}" opacity="0.2" points="{}"/>').format(trace.colour, Markup(path))
         return Markup('<polyline stroke="{}" points="{}"/>').format(trace.colour, Markup(path))
     circles = "".join(f'<circle cx="{across:g}" cy="{down:g}" r="2.6"/>' for across, down in points)
     return Markup('<g stroke="{}" fill="{}">{}</g>').format(
@@ -108,27 +115,31 @@ def _draw(trace: Trace, x: np.ndarray, y: np.ndarray) -> Markup:
     )
 
 
-def _figure(plot: Plot, parts: list[Markup], legend: list[Markup]) -> Markup:
+def figure(plot: Plot, parts: list[Markup], legend: list[Markup], places: Sequence[str] = ()) -> Markup:
+    """Add the horizontal axis and the caption. ``places`` name the positions 0, 1, ... in place of numbers."""
     width, height = plot.size
-    floor = height - _BOTTOM
-    ticks = _ticks(*sorted(plot.x_range))
+    floor, (low, high) = height - _BOTTOM, sorted(plot.x_range)
+    ticks = np.arange(len(places)) if places else _ticks(low, high, 9 if width > 400 else 5)
+    labels = places or [f"{tick:g}" for tick in ticks]
     marks = "".join(f"M{position:.1f} {floor}v4" for position in plot.across(ticks))
     parts.append(Markup('<path class="axis" d="M{} {}H{}{}"/>').format(plot.left, floor, width - _RIGHT, marks))
     parts += [
-        _text(position, floor + 16, f"{tick:g}") for tick, position in zip(ticks, plot.across(ticks), strict=True)
+        text_at(position, floor + 16 + 14 * number, line)
+        for label, position in zip(labels, plot.across(ticks), strict=True)
+        for number, line in enumerate(label.split("\n"))
     ]
-    parts.append(_text((plot.left + width) / 2, height - 4, plot.x_label))
+    parts.append(text_at((plot.left + width) / 2, height - 4, plot.x_label))
     return Markup(
         "<figure><figcaption><strong>{0}</strong>{1}</figcaption>"
         '<svg viewBox="0 0 {2} {3}" role="img" aria-label="{0}">{4}</svg></figure>'
     ).format(plot.title, Markup("").join(legend), width, height, Markup("").join(parts))
 
 
-def _text(x: float | np.ndarray, y: float | np.ndarray, text: str, anchor: str = "middle") -> Markup:
+def text_at(x: float | np.ndarray, y: float | np.ndarray, text: str, anchor: str = "middle") -> Markup:
     return Markup('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>').format(x, y, anchor, text)
 
 
-def _ticks(low: float, high: float) -> np.ndarray:
-    decade = 10 ** np.floor(np.log10((high - low) / 9))
-    step = next(decade * factor for factor in (1, 2, 5, 10) if (high - low) / (decade * factor) <= 9)
+def _ticks(low: float, high: float, most: int = 9) -> np.ndarray:
+    decade = 10 ** np.floor(np.log10((high - low) / most))
+    step = next(decade * factor for factor in (1, 2, 5, 10) if (high - low) / (decade * factor) <= most)
     return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0

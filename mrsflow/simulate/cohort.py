@@ -35,11 +35,15 @@ def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> di
     return truths
 
 
-def describe_cohort(root: Path, truths: Mapping[str, Truth]) -> None:
-    """Write the dataset's own files, and the true ratios to creatine in ``TRUTH_FILE``."""
+def describe_cohort(
+    root: Path, truths: Mapping[str, Truth], people: Mapping[str, Mapping[str, object]] | None = None
+) -> None:
+    """Write the dataset's own files, with the columns of ``people``, and the true ratios in ``TRUTH_FILE``."""
     write_json(root / "dataset_description.json", {"Name": "Simulated by mrsflow", "BIDSVersion": "1.10.0"})
     participants = sorted({stem.split("_")[0] for stem in truths})
-    write_table(root / "participants.tsv", ["participant_id"], [{"participant_id": name} for name in participants])
+    listed = [{"participant_id": name, **(people or {}).get(name, {})} for name in participants]
+    columns = dict.fromkeys(["participant_id", *(column for row in listed for column in row)])
+    write_table(root / "participants.tsv", list(columns), listed)
     rows = [
         {"scan": stem, "metabolite": name, "ratio_tcr": truth.ratio(name)}
         for stem, truth in truths.items()

@@ -1,13 +1,21 @@
-"""The demo's cohort: raw scans with the faults of real ones."""
+"""The demo's cohort: a small study with a planted difference, and single scans of other kinds."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
+
+import numpy as np
 
 from mrsflow.scan import Acquisition
 from mrsflow.simulate.cohort import describe_cohort, write_cohort
 from mrsflow.simulate.fieldmaps import write_scan_with_fieldmap
 from mrsflow.simulate.scans import MEGA_3T, Recipe, Truth
+from mrsflow.simulate.tissue import HEALTHY_MM
 
+PLANTED = {"NAA": 0.75, "NAAG": 0.75}
+"""Factors on the patients' levels. Nothing else differs between the groups, and nothing between the sessions."""
+_PER_GROUP = 8
+_BETWEEN_PEOPLE, _BETWEEN_SESSIONS = 0.08, 0.015
 _RAW = Recipe(
     points=1024,
     transients=32,
@@ -20,18 +28,38 @@ _RAW = Recipe(
     eddy_rad=0.4,
 )
 _EDITED = replace(_RAW, acquisition=MEGA_3T, transients=96, coils=2, snr=250)
-_COHORT = {
-    "sub-01": _RAW,
-    "sub-01_acq-mega": _EDITED,
-    "sub-02": replace(_RAW, acquisition=Acquisition(123.2, 1 / 2000, 0.035, "sLASER", 2.0), drift_hz=-12),
-    "sub-02_acq-mega": replace(_EDITED, factors={"GABA": 1.6}),
-    "sub-03": replace(_RAW, acquisition=Acquisition(297.2, 1 / 4000, 0.008, "STEAM", 5.0, 0.032), points=2048),
-    "sub-04": replace(_RAW, severity=0.9),
+_SLASER_3T = Acquisition(123.2, 1 / 2000, 0.035, "sLASER", 2.0)
+_STEAM_7T = Acquisition(297.2, 1 / 4000, 0.008, "STEAM", 5.0, 0.032)
+_SINGLE_SCANS = {
+    "sub-01_ses-1_acq-mega": _EDITED,
+    "sub-02_ses-1_acq-mega": replace(_EDITED, factors={"GABA": 1.6}),
+    "sub-03_ses-1_acq-slaser": replace(_RAW, acquisition=_SLASER_3T, drift_hz=-12),
+    "sub-04_ses-1_acq-steam": replace(_RAW, acquisition=_STEAM_7T, points=2048),
+    "sub-16_ses-1_voi-tumour": replace(_RAW, severity=0.9),
 }
+WITH_FIELDMAP = "sub-17_ses-1_voi-frontal"
+"""Of a further participant, since a session's field map serves all its scans."""
 
 
 def write_demo(root: Path) -> dict[str, Truth]:
-    truths = write_cohort(root, _COHORT)
-    truths["sub-05"] = write_scan_with_fieldmap(root, "sub-05")
-    describe_cohort(root, truths)
+    people, recipes = _study()
+    truths = write_cohort(root, recipes | _SINGLE_SCANS)
+    truths[WITH_FIELDMAP] = write_scan_with_fieldmap(root, WITH_FIELDMAP)
+    describe_cohort(root, truths, people | {"sub-17": {"group": "control", "age": 40}})
     return truths
+
+
+def _study() -> tuple[dict[str, dict[str, object]], dict[str, Recipe]]:
+    """Both groups start from the same levels, so that in so small a study chance plants no second difference."""
+    rng = np.random.default_rng(0)
+    levels = [{name: rng.lognormal(0, _BETWEEN_PEOPLE) for name in HEALTHY_MM} for _ in range(_PER_GROUP)]
+    people: dict[str, dict[str, object]] = {}
+    recipes = {}
+    for number, (group, own) in enumerate(product(("control", "patient"), levels), 1):
+        people[f"sub-{number:02}"] = {"group": group, "age": int(rng.integers(25, 66))}
+        factors = {name: level * (PLANTED.get(name, 1) if group == "patient" else 1) for name, level in own.items()}
+        for session in (1, 2):
+            recipes[f"sub-{number:02}_ses-{session}"] = replace(
+                _RAW, factors=factors, spread=_BETWEEN_SESSIONS, snr=rng.uniform(70, 110), drift_hz=rng.uniform(3, 7)
+            )
+    return people, recipes

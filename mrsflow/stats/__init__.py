@@ -1,1 +1,8 @@
 """The group level: gathering results, agreement and ANOVA."""
+
+ALPHA = 0.05
+FEWEST_PARTICIPANTS = 3
+
+
+class Untestable(ValueError):
+    """The data cannot support a test. The message says why, in a sentence for the report."""

@@ -1,0 +1,127 @@
+"""The group level over 1,000 scans, the time that its pages take to open, and how often its tests cry wolf."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peer
+from mrsflow.io.derivatives import Outputs
+from mrsflow.io.tables import parse_number, read_table, write_table
+from mrsflow.simulate.cohort import write_cohort
+from mrsflow.simulate.scans import Recipe
+from mrsflow.stats.agreement import agreement
+from mrsflow.stats.anova import Model
+
+PARTICIPANTS, TEMPLATES, NULL_STUDIES = 500, 4, 4000
+_MRSFLOW = Path(sys.executable).with_name("mrsflow")
+_LEVELS = ("amplitude", "ratio_tcr", "ratio_water", "molal_mmol_kg")
+
+
+def copy_scan(source, target, factor):
+    """Copy a scan's outputs under another name, with each level times ``factor(method, metabolite)``."""
+    target.folder.mkdir(parents=True, exist_ok=True)
+    for path in source.existing():
+        copy = target.folder / path.name.replace(source.stem, target.stem)
+        if path.name.endswith("_metabolites.tsv") and "_desc-" in path.name:
+            rows = read_table(path)
+            for row in rows:
+                by = 1 if row["metabolite"] == "tCr" else factor(path.name.split("_")[-2][5:], row["metabolite"])
+                row |= {name: row[name] and parse_number(row[name]) * by for name in _LEVELS}
+            write_table(copy, list(rows[0]), rows)
+        elif path.suffix == ".json":
+            copy.write_text(path.read_text("utf-8").replace(source.stem, target.stem), "utf-8")
+        elif path.name.endswith("_spectrum.tsv"):
+            shutil.copyfile(path, copy)
+
+
+def write_study(bids, out, scratch):
+    """Two sessions of each participant, by two methods. A few scans are really processed, and the rest are copies."""
+    stems = [f"sub-t{number}" for number in range(TEMPLATES)]
+    write_cohort(scratch / "bids", dict.fromkeys(stems, Recipe(transients=8, drift_hz=4, spread=0.02)))
+    subprocess.run([_MRSFLOW, scratch / "bids", scratch / "out", "participant"], check=True, capture_output=True)
+    rng, people = np.random.default_rng(0), []
+    for number in range(PARTICIPANTS):
+        name, own = f"sub-{number:03}", rng.lognormal(0, 0.08)
+        people.append({"participant_id": name, "group": rng.choice(["a", "b"]), "age": rng.integers(20, 80)})
+        (bids / name).mkdir(parents=True)
+        for session in (1, 2):
+            source, target = Outputs(scratch / "out", rng.choice(stems)), Outputs(out, f"{name}_ses-{session}")
+            copy_scan(source, target, lambda *_, own=own: own * rng.lognormal(0, 0.04))
+    write_table(bids / "participants.tsv", list(people[0]), people)
+
+
+def _opening_s(paths):
+    """From asking for the page to its first drawn frame, with its script run."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        offline = ["--disable-background-networking", "--disable-component-update"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=offline)
+        for path in paths:
+            page = browser.new_page(offline=True)
+            started = time.monotonic()
+            page.goto(path.as_uri())
+            page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+            yield time.monotonic() - started
+            page.close()
+        browser.close()
+
+
+def _speed_rows():
+    with tempfile.TemporaryDirectory() as name:
+        bids, out = Path(name, "bids"), Path(name, "out")
+        write_study(bids, out, Path(name, "templates"))
+        before_s, started = peer.children_cpu_s(), time.monotonic()
+        command = [_MRSFLOW, bids, out, "group", "--group-by", "group", "session", "--covariates", "age"]
+        subprocess.run(command, check=True, capture_output=True)
+        measured = f"{time.monotonic() - started:.0f} s; {peer.children_cpu_s() - before_s:.0f} s"
+        yield f"Group level, {2 * PARTICIPANTS:,} scans by two methods: wall time; CPU time", measured, "under 60 s"
+        if shutil.which("chromium"):
+            pages = {out / "index.html": "under 2 s", out / "group.html": ""}
+            for (path, target), seconds in zip(pages.items(), _opening_s(pages), strict=True):
+                measured = f"{seconds:.1f} s; {path.stat().st_size / 1e6:.1f} MB"
+                yield f"Its {path.name} in Chromium: time to open; size", measured, target
+
+
+def null_rates(studies, seed=0):
+    """How often each test is significant at 5%, or an interval misses the truth, where nothing differs.
+
+    Groups of 6 and 14 have two sessions and four correlated metabolites of very different size.
+    """
+    rng, hits = np.random.default_rng(seed), {}
+    group, sizes = np.repeat(["a", "b"], [6, 14]), np.array([1.4, 0.2, 0.7, 1.5])
+    within = {"session": ["1", "2"], "metabolite": list("wxyz")}
+    person = np.repeat(np.arange(20), np.arange(20) % 3 + 1)
+    for _ in range(studies):
+        noise = sum(rng.normal(0, 0.05, shape) for shape in ((20, 1, 1), (20, 1, 4), (20, 2, 1), (20, 2, 4)))
+        model = Model(
+            (sizes * (1 + noise)).reshape(20, -1), within, {"group": group}, {"age": rng.normal(size=(20, 1))}
+        )
+        found = {effect.term: effect.p < 0.05 for effect in model.effects() if effect.term != "metabolite"}
+        found["comparison"] = model.compare("group", "a", "b", {"metabolite": "x"}).p < 0.05
+        level = rng.normal(10, 2, 20)[person]
+        half = (rng.normal(0, 0.8, 20)[person] + rng.normal(0, 0.6, len(person))) / 2
+        pairs = agreement(level + half, level - half, person)
+        found |= {"bias": pairs.p_bias < 0.05, "slope": pairs.p_slope < 0.05}
+        found["limit"] = not pairs.loa_high_ci_low < 1.96 < pairs.loa_high_ci_high
+        for name, hit in found.items():
+            hits[name] = hits.get(name, 0) + hit
+    return {name: count / studies for name, count in hits.items()}
+
+
+def run():
+    yield from _speed_rows()
+    rates = null_rates(NULL_STUDIES)
+    for label, names in (
+        ("group; session; group x session", ("group", "session", "group:session")),
+        ("group x metabolite; a comparison", ("group:metabolite", "comparison")),
+        ("bias; proportional bias", ("bias", "slope")),
+    ):
+        measured = "; ".join(f"{rates[name]:.1%}" for name in names)
+        yield f"False positives in {NULL_STUDIES:,} null studies of 20 people: {label}", measured, "5%"
+    yield "The same: intervals that hold the true limit of agreement", f"{1 - rates['limit']:.1%}", "95%"

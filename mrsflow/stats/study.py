@@ -1,0 +1,151 @@
+"""Every test of one set of scans, as the rows of the group tables."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+from mrsflow.io.participants import Variables, listed
+from mrsflow.stats import FEWEST_PARTICIPANTS, Untestable
+from mrsflow.stats.agreement import agreement
+from mrsflow.stats.anova import Model
+from mrsflow.stats.design import Design, lay_out
+from mrsflow.stats.gather import MAIN, MEASURES, RATIO, ScanSet
+from mrsflow.stats.multiple import adjust
+from mrsflow.stats.pairs import Pairing, pairings
+
+EACH, GROUP_BY_METABOLITE, METHOD_BY_METABOLITE = "each metabolite", "group x metabolite", "method x metabolite"
+Rows = list[dict[str, Any]]
+
+
+@dataclass
+class Study:
+    scan_set: ScanSet
+    design: Design
+    pairings: list[Pairing] = field(default_factory=list)
+    agreement: Rows = field(default_factory=list)
+    anova: Rows = field(default_factory=list)
+    posthoc: Rows = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Why a test is missing, or whom it leaves out."""
+
+
+class _Refusals:
+    """Tests that could not be made. A reason that holds for every metabolite is given once."""
+
+    def __init__(self) -> None:
+        self._asked: dict[str, int] = {}
+        self._refused: dict[tuple[str, str], list[str]] = {}
+
+    @contextmanager
+    def noted(self, test: str, metabolite: str = "") -> Iterator[None]:
+        self._asked[test] = self._asked.get(test, 0) + 1
+        try:
+            yield
+        except Untestable as reason:
+            self._refused.setdefault((test, str(reason)), []).append(metabolite)
+
+    def sentences(self) -> list[str]:
+        return [
+            f"No {test}{'' if len(names) == self._asked[test] else f' for {listed(names)}'}. {reason}"
+            for (test, reason), names in self._refused.items()
+        ]
+
+
+def study(scan_set: ScanSet, variables: Variables) -> Study:
+    people = scan_set.people.nunique()
+    if people < FEWEST_PARTICIPANTS:
+        count = "only one participant" if people == 1 else f"only {people} participants"
+        note = (
+            f"No tests were made: there {'is' if people == 1 else 'are'} {count}, and they need {FEWEST_PARTICIPANTS}."
+        )
+        return Study(scan_set, Design(scan_set.people), notes=[note])
+    found = Study(scan_set, lay_out(scan_set.people, variables), list(pairings(scan_set)))
+    refusals = _Refusals()
+    if found.design.factors or found.design.covariates:
+        for method in scan_set.methods:
+            for measure in MEASURES:
+                _by_group(found, method, measure, refusals)
+    _by_method(found, refusals)
+    for pairing in found.pairings:
+        _agreement(found, pairing, refusals)
+    adjust(found.anova, ("model", "method", "measure", "term"))
+    adjust(found.posthoc, ("model", "method", "measure", "term", "at_factor"))
+    adjust(found.agreement, ("comparison", "method", "a", "b"), "p_bias")
+    for row in (*found.anova, *found.posthoc, *found.agreement):
+        row["scan_set"] = scan_set.name
+    found.notes += found.design.notes + refusals.sentences()
+    return found
+
+
+def _by_group(found: Study, method: str, measure: str, refusals: _Refusals) -> None:
+    values, design = found.scan_set.values(method, measure), found.design
+    what, tested = f"{method}, {MEASURES[measure]}", []
+    for name in values:
+        with refusals.noted(f"ANOVA ({what})", name):
+            model = design.model(values[[name]])
+            about = {"model": EACH, "method": method, "measure": measure, "metabolite": name, "n": model.n}
+            effects, comparisons = _effects(model, about), _comparisons(model, list(design.factors), about)
+            spread = model.p_equal_variances()
+            found.anova += [row | {"p_equal_variances": spread} for row in effects]
+            found.posthoc += comparisons
+            tested.append(name)
+    main = [name for name in tested if name in MAIN]
+    if design.factors and len(main) > 1:
+        with refusals.noted(f"two-way ANOVA of group and metabolite ({what})"):
+            model = design.model(values[main], {"metabolite": main})
+            about = {"model": GROUP_BY_METABOLITE, "method": method, "measure": measure, "n": model.n}
+            found.anova += _effects(model, about | {"metabolite": ",".join(main)})
+
+
+def _by_method(found: Study, refusals: _Refusals) -> None:
+    scan_set = found.scan_set
+    frames = {method: scan_set.values(method) for method in scan_set.methods}
+    frames = {
+        key: frame for key, frame in frames.items() if scan_set.people[frame.index].nunique() >= FEWEST_PARTICIPANTS
+    }
+    main = [name for name in MAIN if all(name in frame for frame in frames.values())]
+    if len(frames) < 2 or len(main) < 2:
+        return
+    with refusals.noted("two-way ANOVA of method and metabolite"):
+        values = pd.concat([frame[main] for frame in frames.values()], axis=1)
+        model = Design(scan_set.people).model(values, {"method": list(frames), "metabolite": main})
+        about = {"model": METHOD_BY_METABOLITE, "method": ",".join(frames), "measure": RATIO, "n": model.n}
+        effects = _effects(model, about | {"metabolite": ",".join(main)})
+        found.posthoc += [
+            about | {"metabolite": name, "term": "method", "a": a, "b": b, "at_factor": None, **asdict(comparison)}
+            for name in main
+            for a, b in combinations(frames, 2)
+            for comparison in [model.compare("method", a, b, {"metabolite": name})]
+        ]
+        found.anova += effects
+
+
+def _effects(model: Model, about: dict[str, Any]) -> Rows:
+    return [about | asdict(effect) for effect in model.effects()]
+
+
+def _comparisons(model: Model, factors: Sequence[str], about: dict[str, Any]) -> Rows:
+    """Every two levels of each factor: overall, and at each level of each other factor."""
+    rows = []
+    for factor in factors:
+        places = [(other, level) for other in factors if other != factor for level in model.levels[other]]
+        for other, level in [("", ""), *places]:
+            for a, b in combinations(model.levels[factor], 2):
+                comparison = model.compare(factor, a, b, {other: level} if other else {})
+                place = {"at_factor": other or None, "at_level": level or None}
+                rows.append(about | {"term": factor, "a": a, "b": b} | place | asdict(comparison))
+    return rows
+
+
+def _agreement(found: Study, pairing: Pairing, refusals: _Refusals) -> None:
+    about = {"comparison": pairing.comparison, "method": pairing.method, "a": pairing.a, "b": pairing.b}
+    test = f"agreement of {pairing.a} with {pairing.b}" + (f" ({pairing.method})" if pairing.method else "")
+    for name in pairing.first:
+        with refusals.noted(test, name):
+            a, b = pairing.of(name)
+            result = agreement(a.to_numpy(), b.to_numpy(), found.scan_set.people[a.index].to_numpy(str))
+            found.agreement.append(about | {"metabolite": name} | asdict(result))

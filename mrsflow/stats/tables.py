@@ -1,0 +1,166 @@
+"""The tables of the group level, each with a sidecar that explains its columns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mrsflow.io.atomic import write_json
+from mrsflow.io.derivatives import stamp
+from mrsflow.io.participants import Variables
+from mrsflow.io.results import VALUES
+from mrsflow.io.tables import write_table
+from mrsflow.stats.gather import Entry, Gathered, main_first
+from mrsflow.stats.study import Study
+
+_QUALITY = ("snr", "fwhm_hz", "drift_hz", "fqn", "fraction_gm", "fraction_wm", "fraction_csf")
+_WIDE_VALUES = ("ratio_tcr", "molal_mmol_kg", "ratio_water", "crlb_percent")
+_UNITS = {"molal_mmol_kg": "mmol/kg", "crlb_percent": "%", "fwhm_hz": "Hz", "drift_hz": "Hz"}
+_SET = {"scan_set": "The voxel, protocol and fit that scans share. No test pools two sets."}
+_ABOUT_RESULT = {
+    "status": "The QC verdict on this method's result, or on the scan if that failed: pass, warn or fail.",
+    "included": "1 if the row may enter the statistics, else 0.",
+    "left_out_because": "The reason for a 0.",
+    "recommended": "1 for the scan's recommended method.",
+    "scan": "The scan's name.",
+    **_SET,
+    **dict.fromkeys(_QUALITY, "From the scan's QC record."),
+}
+_TEST = {
+    "method": "The method, or those that are compared.",
+    "metabolite": "The metabolite, or those in a two-way model.",
+    "term": "A factor, a covariate, or an interaction written a:b.",
+}
+_FAMILY = {
+    "p": "Not adjusted.",
+    "p_adjusted": "By Sidak's rule, over family_size tests.",
+    "family_size": "The tests of this term, in this model, method, measure and set.",
+}
+_MODEL = {
+    "n": "Participants.",
+    "measure": "The column of metabolites.tsv that was tested.",
+    "model": "each metabolite, group x metabolite, or method x metabolite.",
+    **_SET,
+}
+_ANOVA = {
+    **_TEST,
+    "F": "From type III sums of squares.",
+    "df1": "Of the numerator, times epsilon.",
+    "df2": "Of the denominator, times epsilon.",
+    **_FAMILY,
+    "partial_eta_squared": "The term's sum of squares, as a share of that and its error's.",
+    "epsilon": "Greenhouse and Geisser's correction; 1 where none applies.",
+    "p_equal_variances": "Brown and Forsythe's test that the groups are equally spread.",
+    **_MODEL,
+}
+_POSTHOC = {
+    **_TEST,
+    **dict.fromkeys(("a", "b"), "A level of the term."),
+    **dict.fromkeys(("at_factor", "at_level"), "Another factor's level at which they are compared; n/a for overall."),
+    **dict.fromkeys(("mean_a", "mean_b"), "Estimated marginal mean, at the covariates' means."),
+    "difference": "a - b.",
+    **dict.fromkeys(("ci_low", "ci_high"), "Its 95% interval, widened by Sidak's rule to hold for the whole family."),
+    "se": "Its standard error.",
+    "t": "difference / se.",
+    "df": "Degrees of freedom.",
+    **_FAMILY,
+    "cohen_d": "The difference over the residual SD; within participants, over the SD of their differences.",
+    **_MODEL,
+}
+_AGREEMENT = {
+    "metabolite": "Its ratio to total creatine is compared.",
+    **dict.fromkeys(("a", "b"), "A method, session or run."),
+    "n": "Pairs.",
+    "bias": "The mean of a - b, with each participant counting equally.",
+    **dict.fromkeys(("loa_low", "loa_high"), "Limit of agreement: bias -/+ 1.96 sd."),
+    "sd": "Of the difference of a single pair.",
+    **{
+        f"{name}_ci_{end}": f"95% interval of {name}."
+        for name in ("bias", "loa_low", "loa_high")
+        for end in ("low", "high")
+    },
+    "within_loa_percent": "The share of pairs within the limits.",
+    "p_bias": "t test of the participants' mean differences against zero.",
+    "p_bias_adjusted": "By Sidak's rule, over the family_size metabolites.",
+    "family_size": "Metabolites in this comparison.",
+    "slope": "Proportional bias: of the participants' mean differences on their mean levels.",
+    "p_slope": "Test of that slope, not adjusted.",
+    "r": "Pearson's correlation over the pairs.",
+    "p_r": "Its test, counting participants; not adjusted.",
+    "icc": "ICC(2,1): absolute agreement of single measurements.",
+    **dict.fromkeys(("icc_ci_low", "icc_ci_high"), "95% interval of icc."),
+    "cv_percent": "Within-subject SD, as a share of the mean.",
+    "participants": "Participants, on whose number the tests and intervals rest.",
+    "comparison": "method, session or run.",
+    "method": "The method, where sessions or runs are compared.",
+    **_SET,
+}
+_LEFT_OUT = {
+    "scan": "The scan's name.",
+    "participant_id": "The participant.",
+    "method": "The method whose result is left out; n/a for the whole scan.",
+    "reason": "Why.",
+}
+
+
+def write_group_tables(
+    folder: Path, gathered: Gathered, studies: Sequence[Study], variables: Variables, settings: dict[str, Any]
+) -> None:
+    """A table without rows is written too, so that none is left over from an earlier call."""
+    notes = [*variables.notes, *(f"{one.scan_set.name}: {note}" for one in studies for note in one.notes)]
+
+    def write(name: str, columns: Mapping[str, str], rows: Iterable[Mapping[str, Any]]) -> None:
+        write_table(folder / f"{name}.tsv", list(columns), rows)
+        about = {column: {"Description": text} | _units(column) for column, text in columns.items()}
+        write_json(folder / f"{name}.json", about | {"Settings": settings, "Notes": notes} | stamp())
+
+    entries = gathered.entries
+    entities = dict.fromkeys(["ses", "acq", "voi", "run", *(key for entry in entries for key in entry.scan.entities)])
+    first = {"participant_id": "The participant."}
+    first |= {key: f"The {key}- label of the scan's name." for key in entities if key != "sub"}
+    first |= {"tissue": "GM or WM in an MRSI scan; n/a for a whole voxel or mask.", "method": "The method of the fit."}
+    long = {"metabolite": "A metabolite or a sum.", **dict.fromkeys(VALUES, "As in the scan's own table.")}
+    taken = {*first, *long, *_ABOUT_RESULT}
+    theirs = {f"participant_{name}" if name in taken else name: cells for name, cells in variables.columns.items()}
+    last = _ABOUT_RESULT | dict.fromkeys(theirs, "From participants.tsv or the sessions tables.")
+    described = [(entry.result.values, _describe(entry, theirs)) for entry in entries]
+    write(
+        "metabolites",
+        first | long | last,
+        (about | row | {"metabolite": name} for values, about in described for name, row in values.items()),
+    )
+    names = main_first({name for values, _ in described for name in values})
+    wide = {f"{name}_{value}": f"{value} of {name}." for value in _WIDE_VALUES for name in names}
+    write(
+        "metabolites_wide",
+        first | last | wide,
+        (
+            about | {f"{name}_{value}": row[value] for name, row in values.items() for value in _WIDE_VALUES}
+            for values, about in described
+        ),
+    )
+    write("agreement", _AGREEMENT, (row for one in studies for row in one.agreement))
+    write("anova", _ANOVA, (row for one in studies for row in one.anova))
+    write("posthoc", _POSTHOC, (row for one in studies for row in one.posthoc))
+    write("left_out", _LEFT_OUT, gathered.left_out)
+
+
+def _describe(entry: Entry, theirs: Mapping[str, Mapping[str, str | None]]) -> dict[str, Any]:
+    scan, result = entry.scan, entry.result
+    return {
+        **scan.entities,
+        "participant_id": scan.participant,
+        "tissue": result.tissue,
+        "method": result.method,
+        "status": "fail" if scan.record["status"] == "fail" else result.sidecar["Status"],
+        "included": int(not entry.left_out),
+        "left_out_because": entry.left_out,
+        "recommended": int(result.method == scan.record["method"]),
+        "scan": scan.stem,
+        "scan_set": entry.scan_set,
+        **{name: scan.record.get(name) for name in _QUALITY},
+        **{name: cells[scan.stem] for name, cells in theirs.items()},
+    }
+
+
+def _units(column: str) -> dict[str, str]:
+    return next(({"Units": unit} for ending, unit in _UNITS.items() if column.endswith(ending)), {})
