@@ -24,6 +24,7 @@ PREDICTED_MM = "MM"
 """The name of the macromolecule network's signal among a fit's components."""
 # A residual is flagged when its variance is this many times the noise's, and it is not tiny beside the peaks.
 _MISFIT_VARIANCE, _MISFIT_SHARE = 3.0, 0.01
+_HIGHEST_SNR = 250.0
 _SPOILED_POINTS = 16
 _TRAINED_WIDTH_PPM = (0.018, 0.15)
 
@@ -46,12 +47,16 @@ def fit_qnet(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
 
     window = round(DURATION / (acquisition.frequency_mhz * acquisition.dwell_s))
     seen = spectra.sample_spectrum(fid[:window], acquisition.dwell_s, acquisition.frequency_mhz, PPM)
-    line, background = network(torch.as_tensor(seen[None]), torch.tensor([noise_sd * (window / len(fid)) ** 0.5]))
+    # Beyond the SNR of training, the errors of the networks would outgrow the uncertainties.
+    to_window = (window / len(fid)) ** 0.5
+    least_sd = float(np.ptp(seen.real[spectra.within(PPM, 1.8, 4.0)])) / _HIGHEST_SNR / to_window
+    assumed_sd = torch.tensor([max(noise_sd, least_sd)])
+    line, background = network(torch.as_tensor(seen[None]), assumed_sd * to_window)
     if basis.lineshape is not None:
         line = _beyond(line, basis.lineshape[:window], basis.time_s[:window], basis.frequency_mhz)
     solve = LinearSolve(basis, acquisition, settings.fit_range_ppm)
     data = solve.spectra(torch.as_tensor(fid[None]))
-    solution = solve(data, torch.tensor([noise_sd]), line, background)
+    solution = solve(data, assumed_sd, line, background)
 
     parameters = solution.parameters
     amplitudes, covariance = parameters.amplitudes.numpy() * scale, solution.covariance.numpy() * scale**2

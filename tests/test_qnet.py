@@ -1,0 +1,226 @@
+"""QNet: the shipped weights on simulated and real scans, its guards, and its training command."""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import real_scans
+from mrsflow import spectra
+from mrsflow.cli.train_qnet import add_command
+from mrsflow.errors import InputError
+from mrsflow.io.lcmodel_files import write_lcmodel_basis
+from mrsflow.io.weights import find_weights, open_weights, save_weights
+from mrsflow.metabolites import MAJOR, MEASURED_MM, is_broad
+from mrsflow.preprocess.reference import reference
+from mrsflow.quality import assess
+from mrsflow.quantify.methods import Unsuitable, basis_for
+from mrsflow.quantify.qnet import fit_qnet
+from mrsflow.scan import Acquisition
+from mrsflow.settings import Settings
+from mrsflow.simulate.basis import simulate_basis
+from mrsflow.simulate.scans import MEGA_3T, PRESS_3T, Recipe, simulate_scan
+from mrsflow.training.qnet import QNetRecipe, Scope, basis_on_band
+from mrsflow.training.qnet_data import CENTRE_PPM, POINTS, SPAN_PPM
+
+STEAM_7T = Acquisition(297.2, 1 / 5000, 0.011, "STEAM")
+
+
+def simulated(seed=0, **recipe):
+    scan, truth = simulate_scan(Recipe(reference=False, **recipe), seed)
+    return replace(scan, averaged=True), truth
+
+
+def fit(scan, basis=None, **settings):
+    return fit_qnet(scan, basis or basis_for(scan), Settings(**settings))
+
+
+def ratios(result):
+    return np.array([result.ratio(name) for name in MAJOR])
+
+
+def amplitude(result, name):
+    return result.estimates.amplitude[0, result.estimates.names.index(name)]
+
+
+def mean_errors(basis, **recipe):
+    """Relative errors of the major amplitudes, averaged over brains: one brain's scatter by 4% at any SNR."""
+    names, errors = ("tCr", *MAJOR), []
+    for scan, truth in (simulated(seed, snr=100, points=basis.points, **recipe) for seed in range(12)):
+        result = fit(scan, basis)
+        errors.append([amplitude(result, name) / truth.amplitudes[name] - 1 for name in names])
+    return np.abs(errors).mean(0)
+
+
+def with_line(scan, ppm, size, width_hz):
+    hz = (spectra.WATER_PPM - ppm) * scan.acquisition.frequency_mhz
+    line = size * spectra.voigt(scan.time_s, width_hz, 0) * np.exp(2j * np.pi * hz * scan.time_s)
+    return replace(scan, fids=(scan.fids + line).astype(np.complex64))
+
+
+def train(*arguments):
+    parser = argparse.ArgumentParser()
+    add_command(parser.add_subparsers(dest="network"))
+    options = parser.parse_args(["qnet", *map(str, arguments)])
+    return options.train(options)
+
+
+@pytest.mark.parametrize("acquisition", [PRESS_3T, STEAM_7T], ids=["3T", "7T"])
+def test_ratios_follow_the_truth_from_healthy_to_tumour_within_their_intervals(acquisition):
+    rows, basis = [], simulate_basis(acquisition, 2048)
+    # Among a few dozen brains, the one with the least creatine would set a ratio's slope by itself.
+    for seed, severity in enumerate(np.linspace(0, 1, 200)):
+        scan, truth = simulated(seed, acquisition=acquisition, snr=40, severity=severity, spread=0.25)
+        estimates = fit(scan, basis).estimates
+        at = [estimates.names.index(name) for name in MAJOR]
+        rows.append([*(values[0, at] for values in estimates.ratios_to_tcr()), [truth.ratio(name) for name in MAJOR]])
+    found, sd, true = np.transpose(rows, (1, 2, 0))
+    assert [np.polyfit(*pair, 1)[0] for pair in zip(true, found, strict=True)] == pytest.approx([1] * 4, abs=0.1)
+    assert np.mean(np.abs(found - true) < 1.96 * sd) > 0.9
+    assert np.std((found - true) / sd) > 0.5
+
+
+@pytest.mark.parametrize("sequence, echo_s", [("PRESS", 0.04), ("STEAM", 0.01), ("sLASER", 0.028)])
+def test_one_set_of_weights_gives_amplitudes_for_every_sequence(sequence, echo_s):
+    acquisition = Acquisition(123.2, 1 / 1200, echo_s, sequence)
+    assert mean_errors(simulate_basis(acquisition, 1024), acquisition=acquisition).max() < 0.07
+
+
+def test_curves_lie_on_the_scans_own_grid_and_leave_noise():
+    scan, _ = simulated(points=2047)
+    result = fit(scan)
+    curves = result.curves
+    assert curves.ppm == pytest.approx(scan.ppm[spectra.within(scan.ppm, 0.2, 4.2)])
+    assert curves.fit[0] == pytest.approx(sum(curves.components.values()) + curves.baseline[0])
+    assert assess(scan, result).metrics["fqn"] == pytest.approx(1, abs=0.3)
+    assert result.details["Weights"]["File"] == "qnet-3T.safetensors"
+    assert not result.flags
+
+
+def test_the_fit_is_repeatable_and_follows_any_scale():
+    scan, _ = simulated()
+    first = fit(scan).estimates
+    assert np.array_equal(fit(scan).estimates.amplitude, first.amplitude)
+    for scale in (1e-12, 1e12):
+        scaled = fit(replace(scan, fids=scan.fids * np.float32(scale))).estimates
+        assert scaled.amplitude / scale == pytest.approx(first.amplitude, rel=1e-3, abs=1e-3)
+        assert scaled.sd / scale == pytest.approx(first.sd, rel=1e-3)
+
+
+def test_referencing_errors_lipid_and_spoiled_last_points_do_little():
+    scan, _ = simulated(snr=100)
+    turned = replace(scan, fids=spectra.offset(scan.fids, scan.acquisition.dwell_s, 2.0, np.radians(25)))
+    spoiled = replace(scan, fids=scan.fids + np.complex64(200) * (np.arange(2048) > 2044))
+    for changed in (turned, with_line(scan, 1.35, -200j, 25), spoiled):
+        assert ratios(fit(changed)) == pytest.approx(ratios(fit(scan)), rel=0.08)
+
+
+def test_a_peak_that_the_basis_lacks_is_flagged_and_one_that_it_holds_is_measured():
+    scan, _ = simulated(snr=100)
+    scan, basis = with_line(scan, 2.75, 20, 6), basis_for(scan)
+    assert "qnet_misfit" in [flag.code for flag in fit(scan, basis).flags]
+    singlet = with_line(replace(scan, fids=0 * scan.fids), 2.75, 1, 0).voxels
+    result = fit(scan, basis.joined(replace(basis, names=("Drug",), fids=singlet)))
+    assert amplitude(result, "Drug") == pytest.approx(20, rel=0.2)
+
+
+def test_a_basis_may_lack_metabolites():
+    absent, basis = ("PCr", "PCh", "NAAG", "Gly", "Asc"), simulate_basis(PRESS_3T, 1024)
+    fewer = basis.only([name for name in basis.names if name not in absent])
+    assert mean_errors(fewer, factors=dict.fromkeys(absent, 0)).max() < 0.07
+
+
+def test_a_measured_macromolecule_spectrum_replaces_the_predicted_one():
+    basis = simulate_basis(PRESS_3T, 1024)
+    measured = sum(basis[name] for name in basis.names if name.startswith("MM"))[None]
+    basis = basis.joined(replace(basis, names=(MEASURED_MM,), fids=measured))
+    components = fit(simulated(points=1024)[0], basis).curves.components
+    assert [name for name in components if is_broad(name)] == [MEASURED_MM]
+    assert mean_errors(basis, spread=0).max() < 0.07
+
+
+def test_a_known_lineshape_is_not_counted_twice():
+    scan, truth = simulated(snr=300, width_ppm=(0.03, 0.03))
+    lineshape = spectra.voigt(scan.time_s, 0, 5) * (0.65 + 0.35 * np.exp(2j * np.pi * 6 * scan.time_s))
+    clean = truth.clean[0]
+    scan = reference(replace(scan, fids=(scan.fids - clean + clean * lineshape).astype(np.complex64)))
+    result = fit(scan, replace(basis_for(scan), lineshape=lineshape))
+    assert amplitude(result, "tCr") == pytest.approx(truth.amplitudes["tCr"], rel=0.06)
+    assert assess(scan, result).metrics["fqn"] < 1.5
+
+
+def test_lines_unlike_the_training_data_are_flagged():
+    assert "qnet_untrained_width" in [flag.code for flag in fit(simulated(width_ppm=(0.2, 0.2))[0]).flags]
+
+
+@pytest.mark.parametrize(
+    "recipe, settings, reason",
+    [
+        ({"acquisition": replace(PRESS_3T, frequency_mhz=63.9)}, {}, "1.50 T"),
+        ({"acquisition": replace(PRESS_3T, echo_time_s=0.144)}, {}, "TE 10 to 40 ms"),
+        ({"acquisition": replace(PRESS_3T, sequence="FID")}, {}, "the scan is FID"),
+        ({"acquisition": replace(PRESS_3T, dwell_s=1e-3)}, {}, "covers 0.2 to 4.2"),
+        ({"points": 256}, {}, "an FID of"),
+        ({}, {"fit_range_ppm": (0.2, 4.5)}, "fit range"),
+        ({}, {"fit_range_ppm": (2.5, 4.0)}, "fit range"),
+    ],
+)
+def test_scans_beyond_the_card_are_refused(recipe, settings, reason):
+    scan, _ = simulated()
+    acquisition = recipe.get("acquisition", PRESS_3T)
+    changed = replace(scan, acquisition=acquisition, fids=scan.fids[..., : recipe.get("points")])
+    with pytest.raises(Unsuitable, match=reason):
+        fit(changed, basis_for(scan), **settings)
+
+
+def test_edited_scans_mrsi_and_empty_scans_are_refused():
+    scan, _ = simulated()
+    for changed in (replace(scan, acquisition=MEGA_3T), replace(scan, fids=np.tile(scan.fids, (2, 2, 1, 1, 1, 1)))):
+        with pytest.raises(Unsuitable, match="unedited single-voxel"):
+            fit(changed, basis_for(scan))
+    with pytest.raises(InputError, match="no signal"):
+        fit(replace(scan, fids=0 * scan.fids))
+
+
+def test_weights_of_another_shape_are_refused(tmp_path):
+    path = tmp_path / "other.safetensors"
+    save_weights(path, {"layer": np.zeros(3, np.float32)}, find_weights("qnet")[0].card)
+    with pytest.raises(InputError, match="does not fit"):
+        fit(simulated()[0], weights=(path,))
+
+
+def test_challenge_error_is_below_lcmodels(data):
+    assert real_scans.major_error(lambda scan: fit(scan, basis_for(scan, real_scans.CHALLENGE_BASIS))) < 0.093
+
+
+def test_the_solve_passes_gradients_to_both_networks():
+    recipe = QNetRecipe(Scope(3.0, ("STEAM",), (0.02, 0.02)), 0, 1)
+    batch = recipe.protocols[0].draw(np.random.default_rng(0), 4, 4)
+    solution = batch.solve(batch.spectra, batch.noise_sd, *recipe.network(batch.spectra, batch.noise_sd), False)
+    (solution.parameters.amplitudes - batch.amplitudes).square().sum().backward()
+    for network in (recipe.network.imperfection, recipe.network.macromolecule):
+        assert 0 < torch.linalg.vector_norm(network.head.weight.grad) < np.inf
+
+
+def test_own_weights_from_a_basis_file_serve_another_protocol(tmp_path):
+    acquisition = replace(PRESS_3T, echo_time_s=0.08)
+    basis_file, path = tmp_path / "press80.BASIS", tmp_path / "own.safetensors"
+    write_lcmodel_basis(basis_file, simulate_basis(acquisition, 2048).broadened(2.0))
+    narrow = replace(acquisition, dwell_s=1 / (SPAN_PPM * acquisition.frequency_mhz))
+    read, direct = basis_on_band(basis_file, narrow)["Glu"][0], simulate_basis(narrow, POINTS, CENTRE_PPM)["Glu"][0]
+    assert np.abs(read - direct)[:200].max() < 0.03 * np.abs(direct).max()
+
+    assert train(path, "--steps", 4, "--sequence", "PRESS", "--echo-time-ms", 80, 80, "--basis", basis_file) == 0
+    weights = open_weights(path)
+    assert weights.card["Command"].endswith("--field-t 3 --sequence PRESS --echo-time-ms 80 80 --basis press80.BASIS")
+    assert fit(simulated(acquisition=acquisition)[0], weights=(path,)).details["Weights"] == weights.provenance()
+    with pytest.raises(Unsuitable, match="TE 80 to 80"):
+        fit(simulated()[0], weights=(path,))
+
+
+@pytest.mark.parametrize("flags", [("--echo-time-ms", 40, 10), ("--echo-time-ms", 0.01, 0.04), ("--field-t", 128)])
+def test_training_refuses_wrong_units(tmp_path, flags):
+    with pytest.raises(InputError, match=flags[0]):
+        train(tmp_path / "own.safetensors", *flags)
