@@ -221,8 +221,8 @@ def paper_rows(weights: Path, count: int = 1000) -> list[Row]:
     rng = np.random.default_rng(99)
     simulator = Simulator(PAPER, 1, rng)
     batch, network = simulator.draw(rng, count), QmrsNetwork.load(open_weights(weights))
-    basis = basis_for(Scan.single_voxel(np.zeros((2, 1000)), MEGA_3T)).only(simulator.names)
-    model = SignalModel(basis, (-np.inf, np.inf))
+    basis = basis_for(Scan.single_voxel(np.zeros((2, 1000)), MEGA_3T))
+    model = SignalModel(basis.only(simulator.names), (-np.inf, np.inf))
     truth = batch.truth._replace(amplitudes=batch.truth.amplitudes * batch.view.unit[:, None])
     baselines = polynomial(truth.baseline + batch.view.trend, model.ppm.clip(PPM.min(), PPM.max())).cumsum(1)
     baselines *= batch.view.height(basis.dwell_s, basis.frequency_mhz)[:, None, None]

@@ -13,7 +13,8 @@ MEASURED_MM = "Mac"
 COEDITED_MM = "MM3co"
 CREATINE_CH2 = "-CrCH2"
 NAA_UNEDITED = "NAA-ON"
-CORRECTIONS = (CREATINE_CH2, NAA_UNEDITED)
+GLX_COEDITING = "Glx-ON"
+CORRECTIONS = (CREATINE_CH2, NAA_UNEDITED, GLX_COEDITING)
 """Terms that repair a metabolite's pattern. They take either sign and are not reported."""
 
 SUMS = {

@@ -11,6 +11,7 @@ from mrsflow import InputError, Settings, spectra
 from mrsflow.flags import Flag
 from mrsflow.io.derivatives import Outputs
 from mrsflow.io.weights import find_weights, open_weights
+from mrsflow.metabolites import GLX_COEDITING
 from mrsflow.quality import assess
 from mrsflow.quantify.methods import Unsuitable, basis_for
 from mrsflow.quantify.qmrs import fit_qmrs
@@ -33,7 +34,7 @@ def codes(result):
 
 
 def test_ratios_follow_the_truth_over_wide_ranges_and_intervals_cover_it():
-    cohort = benchmark.wide_ranges(40, seed=7)
+    cohort = benchmark.wide_ranges(120, seed=7)
     fits = [fit(scan) for scan, _ in cohort]
     for name in ("GABA+", "Glx", "tNAA", "tCho"):
         true, found, sd = benchmark.ratios(cohort, fits, name)
@@ -52,6 +53,18 @@ def test_gaba_in_another_simulators_spectra(data):
 def test_gaba_in_vivo_is_near_that_of_lcm(data):
     scan = benchmark.preprocessed("invivo", "sub-05")
     assert fit(scan).ratio("GABA+") == pytest.approx(benchmark.lcm(scan).ratio("GABA+"), rel=0.2)
+
+
+def test_glx_that_is_coedited_less_than_the_basis_says():
+    scan, truth = edited(snr=300)
+    glx = truth.clean - edited(snr=300, factors={"Gln": 0, "Glu": 0})[1].clean
+    weaker = scan.with_voxels(scan.voxels - np.outer([0, 0.2], glx[1] - glx[0]))
+    result = benchmark.lcm(weaker)
+    assert result.ratio("Glx") == pytest.approx(truth.ratio("Glx"), rel=0.04)
+    assert GLX_COEDITING not in result.estimates.names
+    # Q-MRS leans on its network, which reads Glx from DIFF too, and must own up to that in its SD.
+    true, found, sd = benchmark.ratios([(weaker, truth.amplitudes)], [fit(weaker)], "Glx")
+    assert np.abs(found - true) < 1.96 * sd
 
 
 def test_the_fit_is_repeatable_and_follows_the_scale():

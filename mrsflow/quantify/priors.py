@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrsflow.metabolites import COEDITED_MM, CREATINE_CH2, MEASURED_MM, is_broad
+from mrsflow.metabolites import COEDITED_MM, CREATINE_CH2, GLX_COEDITING, MEASURED_MM, is_broad
 from mrsflow.scan import Acquisition
 from mrsflow.simulate.macromolecules import MACROMOLECULES, macromolecule_level
 from mrsflow.simulate.tissue import HEALTHY_MM
 
+COEDITING_SD = 0.2
+"""How far the co-editing of Glx may differ from the basis's, as a share of it."""
 # Loss of NAA and gain of choline partly cancel in this sum, so it serves as a yardstick in disease too.
 _YARDSTICK = {"NAA": 1, "NAAG": 1, "Cr": 1, "PCr": 1, "GPC": 3, "PCh": 3, "Cho": 3}
 _MINOR_RELATIVE_SD = {
@@ -79,6 +81,7 @@ def amplitude_priors(names: Sequence[str], acquisition: Acquisition) -> Amplitud
     for name, (mean, sd) in _LIPID_RATIOS.items():
         near(name, vector({"Lip13a": 1, "Lip13b": 1}), mean, sd, 0.1)
     near(CREATINE_CH2, vector({"Cr": 1, "PCr": 1}), 0.0, 0.07)
+    near(GLX_COEDITING, vector({"Glu": 1, "Gln": 1}), 0.0, COEDITING_SD)
     # At 3 T, about half of GABA+ is macromolecule (Harris et al. 2015). The prior splits the sum, no more.
     near(COEDITED_MM, vector({"GABA": 1, COEDITED_MM: 1}), 0.45, 0.15, 0.05)
     if set(MACROMOLECULES) <= set(names):

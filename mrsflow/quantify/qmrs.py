@@ -14,7 +14,7 @@ from mrsflow.basis import Basis
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.weights import Weights, find_weights, open_weights
-from mrsflow.metabolites import MAJOR, is_broad
+from mrsflow.metabolites import GLX_COEDITING, MAJOR, is_broad
 from mrsflow.quantify.methods import Unsuitable
 from mrsflow.quantify.qmrs_decoder import Decoder
 from mrsflow.quantify.qmrs_network import NOMINAL_MHZ, RANGE_PPM, Prediction, QmrsNetwork
@@ -45,7 +45,7 @@ def fit_qmrs(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
     if low > JUDGED_PPM[0] or high < JUDGED_PPM[1]:
         raise Unsuitable("Q-MRS needs a fit range that includes {:g} to {:g} ppm.".format(*JUDGED_PPM))
     network, provenance = _load(weights.path, weights.path.stat().st_mtime_ns)
-    if missing := [name for name in network.names if name not in basis.names]:
+    if missing := [name for name in (*network.names, GLX_COEDITING) if name not in basis.names]:
         raise Unsuitable(f"Q-MRS needs {', '.join(missing)} in the basis.")
     decoder = Decoder(scan, basis, network.names, (low, high))
     with torch.no_grad():

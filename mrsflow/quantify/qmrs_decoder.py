@@ -14,16 +14,14 @@ from torch import Tensor
 
 from mrsflow import spectra
 from mrsflow.basis import Basis
-from mrsflow.metabolites import CORRECTIONS, is_broad
+from mrsflow.metabolites import CORRECTIONS, GLX_COEDITING, is_broad
 from mrsflow.quantify.baseline import spline_modes
 from mrsflow.quantify.model import GAUSS_RATE, Parameters, SignalModel
 from mrsflow.quantify.nnls import solve_masked, solve_nonnegative
+from mrsflow.quantify.priors import COEDITING_SD
 from mrsflow.quantify.qmrs_network import OWN_LORENTZ_SD_HZ, OWN_SHIFT_SD_HZ, Prediction, View, polynomial, skew_shapes
 from mrsflow.scan import Scan
 
-GLX_COEDITING = "Glx-ON"
-"""How much Glx is co-edited depends on the pulse's length and on drift, which headers seldom give."""
-_COEDITING_SD = 0.2
 # OFF and DIFF share the noise of OFF. The sum and the difference hold the same data with independent noise.
 _FROM_OFF_AND_ON = np.array([[1, 1], [-1, 1]], np.float32) / np.float32(2**0.5)
 _TO_OFF_AND_DIFF = np.array([[1, 0], [-1, 1]], np.float32) @ _FROM_OFF_AND_ON.T
@@ -57,9 +55,7 @@ class Decoder:
         self.view = View.of_scan(scan)
         self.unit = float(self.view.unit)
         self._glu, self._gln = names.index("Glu"), names.index("Gln")
-        glx = 0.8 * basis["Glu"] + 0.2 * basis["Gln"]
-        coediting = replace(basis, names=(GLX_COEDITING,), fids=np.outer([0, 1], glx[1] - glx[0])[None])
-        basis = basis.only(names).joined(coediting)
+        basis = basis.only([*names, GLX_COEDITING])
         self.model = SignalModel(replace(basis, fids=_FROM_OFF_AND_ON @ basis.fids), ppm_range)
         fids = scan.voxels[0] / np.float32(self.unit)
         self.data = self.model.transform(torch.as_tensor(_FROM_OFF_AND_ON @ fids))
@@ -68,7 +64,7 @@ class Decoder:
         self._variance = max(self.noise_sd[0], _MODEL_ACCURACY * float(self.data.abs().max()), 1e-20) ** 2
         modes = spline_modes(len(self.model.ppm), round(float(np.ptp(self.model.ppm)), 2))
         self._modes, self._roughness = map(torch.as_tensor, modes)
-        self._signed = torch.tensor([[name in (*CORRECTIONS, GLX_COEDITING) for name in basis.names]])
+        self._signed = torch.tensor([[name in CORRECTIONS for name in basis.names]])
 
     @torch.no_grad()
     def solve(self, found: Prediction) -> Solved:
@@ -151,7 +147,7 @@ class Decoder:
 
     def _prior_sd(self, found: Prediction) -> Tensor:
         glx = found.amplitudes[0, [self._glu, self._gln]].sum(0, keepdim=True)
-        return torch.cat([_LOOSENESS * found.amplitude_sd[0], _COEDITING_SD * glx]).double().clamp(min=1e-4)
+        return torch.cat([_LOOSENESS * found.amplitude_sd[0], COEDITING_SD * glx]).double().clamp(min=1e-4)
 
     def _polynomial(self, found: Prediction) -> Tensor:
         gain = self.view.height(self.model.basis.dwell_s, self.model.basis.frequency_mhz) / self.unit

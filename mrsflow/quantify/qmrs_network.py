@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from mrsflow import spectra
+from mrsflow.basis import Basis
 from mrsflow.io.weights import Weights
-from mrsflow.metabolites import CORRECTIONS, is_broad
+from mrsflow.metabolites import CORRECTIONS, GLX_COEDITING, is_broad
 from mrsflow.quantify.model import Parameters
 from mrsflow.scan import Scan
 
@@ -96,6 +97,11 @@ class Prediction(NamedTuple):
         return Parameters(
             self.amplitudes, shift_hz, lorentz_hz, gauss_hz, self.phase0_rad, self.phase1_rad_per_ppm, lineshape
         )
+
+
+def network_components(basis: Basis) -> list[str]:
+    """All but the correction to Glx's co-editing, which is left to the solve."""
+    return [name for name in basis.names if name != GLX_COEDITING]
 
 
 def skew_shapes(time_s: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mrsflow import spectra
 from mrsflow.basis import Basis
-from mrsflow.metabolites import CREATINE_CH2, METABOLITES, NAA_UNEDITED, is_broad
+from mrsflow.metabolites import CREATINE_CH2, GLX_COEDITING, METABOLITES, NAA_UNEDITED, is_broad
 from mrsflow.scan import OFF, ON, UNEDITED, Acquisition
 from mrsflow.simulate import macromolecules
 from mrsflow.simulate.sequences import DEFAULT_MIXING_TIME_S, first_echo_s, run_sequence
@@ -67,7 +67,11 @@ def complete_basis(basis: Basis, acquisition: Acquisition) -> Basis:
     for name, (ppm, protons) in singlets.items():
         lone = SpinGroup(protons, np.array([ppm]), np.zeros(1), np.zeros((1, 1)))
         signals[name] = _render(_play([lone], acquisition, OFF), acquisition, basis.points, basis.centre_ppm)
-    only_on = (*macromolecules.COEDITED, NAA_UNEDITED)
+    if acquisition.edited and {"Glu", "Gln"} <= set(basis.names):
+        # How much Glx is co-edited depends on the pulse's length and on drift, which headers seldom give.
+        off, on = 0.8 * basis["Glu"] + 0.2 * basis["Gln"]
+        signals[GLX_COEDITING] = on - off
+    only_on = (*macromolecules.COEDITED, NAA_UNEDITED, GLX_COEDITING)
     added = {
         name: np.outer([0, 1] if name in only_on else np.ones(basis.fids.shape[1]), signal)
         for name, signal in signals.items()

@@ -17,7 +17,14 @@ from mrsflow.metabolites import is_broad
 from mrsflow.quantify.methods import basis_for
 from mrsflow.quantify.qmrs import decode, measures, objection
 from mrsflow.quantify.qmrs_decoder import Decoder
-from mrsflow.quantify.qmrs_network import OWN_LORENTZ_SD_HZ, OWN_SHIFT_SD_HZ, RANGE_PPM, Prediction, QmrsNetwork
+from mrsflow.quantify.qmrs_network import (
+    OWN_LORENTZ_SD_HZ,
+    OWN_SHIFT_SD_HZ,
+    RANGE_PPM,
+    Prediction,
+    QmrsNetwork,
+    network_components,
+)
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import OFF, ON, Scan
 from mrsflow.simulate.tissue import draw_amplitudes
@@ -62,7 +69,7 @@ class RangeFinding:
     learning_rate = 3e-4
 
     def __init__(self, scans: Sequence[Scan], device: str = "cpu") -> None:
-        names, acquisition = basis_for(scans[0]).names, scans[0].acquisition
+        names, acquisition = network_components(basis_for(scans[0])), scans[0].acquisition
         healthy = draw_amplitudes(np.random.default_rng(0), names, acquisition, np.zeros(1), 0.0)[0]
         self.network = QmrsNetwork(names, healthy.clip(0.3).tolist())
         self._decoders, self._device = _decoders(scans, names), device

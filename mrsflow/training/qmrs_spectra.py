@@ -23,6 +23,7 @@ from mrsflow.quantify.qmrs_network import (
     RANGE_PPM,
     Prediction,
     View,
+    network_components,
     polynomial,
     polynomial_coefficients,
 )
@@ -130,7 +131,7 @@ class Simulator:
 
     def _basis(self, protocol: Acquisition) -> Basis:
         basis = simulate_basis(protocol, BAND_POINTS, BAND_CENTRE_PPM)
-        return basis.only(list(PAPER_AMPLITUDES)) if self.ranges.paper else basis
+        return basis.only(list(PAPER_AMPLITUDES) if self.ranges.paper else network_components(basis))
 
     def _draw_lines(self, rng: np.random.Generator, amplitudes: Tensor) -> Prediction:
         ranges, shape, count = self.ranges, amplitudes.shape, len(amplitudes)
