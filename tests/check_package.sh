@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# Install the committed tree as a user would, and run the demo from outside the checkout.
+# Install the committed tree as a user would, and run it from outside the checkout.
 #
-#   tests/check_package.sh wheel|git           borrows the dependencies of .venv, which takes seconds
-#   tests/check_package.sh wheel|git --fresh   installs them too, and so finds one that setup.cfg does not name
+#   tests/check_package.sh wheel|git          borrows the dependencies of .venv, and runs both levels on two scans
+#   tests/check_package.sh wheel|git --full   installs what setup.cfg names, and runs the demo
 set -euo pipefail
-usage="usage: check_package.sh wheel|git [--fresh]"
+usage="usage: check_package.sh wheel|git [--full]"
 kind=${1:?$usage}
+extent=${2:-}
 root=$(cd "$(dirname "$0")/.." && pwd)
 python=$root/.venv/bin/python
 scratch=$(mktemp -d)
@@ -26,7 +27,7 @@ esac
 
 "$python" -m venv --without-pip venv
 install() { "$python" -m pip --python venv/bin/python install --quiet "$@" "$package"; }
-if [ "${2:-}" = --fresh ]; then
+if [ "$extent" = --full ]; then
     install --constraint source/constraints.txt
 else
     install --no-deps
@@ -42,7 +43,20 @@ rm -rf source
 
 venv/bin/python -c "import mrsflow, sys; assert mrsflow.__file__.startswith(sys.prefix), mrsflow.__file__"
 for command in venv/bin/mrsflow*; do "$command" --help >/dev/null; done
-venv/bin/mrsflow-demo demo
-test -s demo/derivatives/index.html
-compgen -G 'demo/derivatives/sub-*/mrs/*_desc-qnet_metabolites.tsv' >/dev/null
-echo "The install from $kind runs the demo."
+if [ "$extent" = --full ]; then
+    venv/bin/mrsflow-demo demo
+else
+    venv/bin/python - <<'PYTHON'
+from pathlib import Path
+from mrsflow.simulate.cohort import write_cohort
+from mrsflow.simulate.scans import MEGA_3T, Recipe
+
+edited = Recipe(acquisition=MEGA_3T, points=1024, transients=16, snr=250)
+write_cohort(Path("demo/bids"), {"sub-01": Recipe(points=1024, transients=8, snr=80), "sub-02": edited})
+PYTHON
+    for level in participant group; do venv/bin/mrsflow demo/bids demo/derivatives "$level" --nprocs 1; done
+fi
+for name in index.html group.html '*_desc-qnet_metabolites.tsv' '*_desc-qmrs_metabolites.tsv'; do
+    [ -n "$(find demo/derivatives -name "$name")" ] || { echo "The run made no $name." >&2; exit 1; }
+done
+echo "The install from $kind works outside the checkout."

@@ -29,8 +29,8 @@ STAND_INS = {
         option() { sed -zn "s/^--$1=//p" "$QUEUE/$n.args" | tr -d '\\0'; }
         for n in $(ls "$QUEUE" | sed -n 's/[.]sh$//p' | sort -n); do
             if [ ! -e "$QUEUE/$n.state" ]; then
-                (cd "$(option chdir)" && bash "$QUEUE/$n.sh" >"$(option output)" 2>&1 &
-                 echo RUNNING >"$QUEUE/$n.state"; wait)
+                echo RUNNING >"$QUEUE/$n.state"
+                (cd "$(option chdir)" && bash "$QUEUE/$n.sh" >"$(option output | sed 's/%%/%/g')" 2>&1)
                 echo COMPLETED >"$QUEUE/$n.state"
             fi
             echo "$n $(cat "$QUEUE/$n.state") $(option job-name)"

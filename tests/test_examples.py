@@ -11,20 +11,20 @@ import pytest
 from mrsflow import InputError, Settings
 from mrsflow.cli.run import main
 from mrsflow.simulate.cohort import write_cohort
-from mrsflow.simulate.scans import Recipe
+from mrsflow.simulate.demo import _study
 from mrsflow.workflows.publish import init_publish_wf
 from tests.support import column, fit_only_scan
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SCAN = Recipe(points=1024, transients=8, coils=2, snr=90, residual_water=5, drift_hz=5, jitter_deg=6, eddy_rad=0.4)
+STEM = "sub-01_ses-1"
 
 
 @pytest.fixture(scope="module")
 def checkout(tmp_path_factory):
-    """A folder with a scan where the demo leaves one."""
+    """A folder with the first of the demo's scans."""
     root = tmp_path_factory.mktemp("checkout")
     (root / "examples").mkdir()
-    return root, write_cohort(root / "demo" / "bids", {"sub-01": SCAN})["sub-01"]
+    return root, write_cohort(root / "demo" / "bids", {STEM: _study()[1][STEM]})[STEM]
 
 
 def test_notebook_finds_the_truth_as_the_command_does(checkout, monkeypatch):
@@ -41,12 +41,12 @@ def test_notebook_finds_the_truth_as_the_command_does(checkout, monkeypatch):
     found, out = names["ratios"], root / "command"
     assert found == pytest.approx({name: truth.ratio(name) for name in found}, rel=0.15)
     assert main([str(root / "demo" / "bids"), str(out), "participant", "--method", "lcm"]) == 0
-    assert found == pytest.approx({name: column(out, "sub-01")[name] for name in found}, rel=1e-3)
+    assert found == pytest.approx({name: column(out, STEM)[name] for name in found}, rel=1e-3)
 
 
 def test_own_workflow_gives_the_numbers_of_the_api(checkout):
     root, _ = checkout
-    files = [f"demo/bids/sub-01/mrs/sub-01_{suffix}.nii.gz" for suffix in ("svs", "mrsref")]
+    files = [f"demo/bids/sub-01/ses-1/mrs/{STEM}_{suffix}.nii.gz" for suffix in ("svs", "mrsref")]
     command = [sys.executable, EXAMPLES / "own_workflow.py", *files, "own"]
     ran = subprocess.run(command, cwd=root, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stdout + ran.stderr
@@ -54,7 +54,7 @@ def test_own_workflow_gives_the_numbers_of_the_api(checkout):
     result = fit_only_scan(root / "demo" / "bids", fpc="sr")
     assert float(ratio) == pytest.approx(result.ratio("tCho") / result.ratio("tNAA"), rel=1e-3)
     assert status == "pass"
-    assert column(root / "own", "sub-01", "ratio_water")["tNAA"] > 0
+    assert column(root / "own", STEM, "ratio_water")["tNAA"] > 0
 
 
 def test_outputs_need_a_bids_name(tmp_path):

@@ -79,7 +79,7 @@ def test_tables_equal_a_local_run(home):
 
 
 def test_killed_job_is_reported_and_can_be_rerun_alone(home, tmp_path):
-    out = home / "killed"
+    out = home / "killed\\once"
     process = start(home, out, "--slurm", TMPDIR=str(tmp_path))
     job_id = read_job_ids(process)["sub-02"]
     # A node's folder in the job's scratch shows that the scan is under way.

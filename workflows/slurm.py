@@ -56,8 +56,7 @@ def job_script(site: Site, command: Sequence[str]) -> str:
 
 def submit(site: Site, command: Sequence[str], name: str, log: Path, options: Sequence[str] = ()) -> str:
     """Queue a command, and return its job's id. The script goes through a pipe, as its paths may name a person."""
-    # The log is named from the job's folder, since sbatch takes a % in that option for a pattern.
-    own = [f"--job-name={name}", f"--chdir={log.parent}", f"--output={log.name}", f"--error={log.name}"]
+    own = [f"--job-name={name}", f"--chdir={log.parent}", f"--output={_literal(log)}", f"--error={_literal(log)}"]
     own += ["--open-mode=append", "--nodes=1", "--ntasks=1", "--parsable"]
     answer = _call(["sbatch", *site.sbatch_args, *own, *options], job_script(site, command))
     # A site's wrapper may print more than the id.
@@ -75,6 +74,12 @@ def queue() -> dict[str, Queued]:
 
 def cancel(name: str) -> None:
     _call(["scancel", f"--user={os.getuid()}", f"--name={name}"])
+
+
+def _literal(log: Path) -> str:
+    """SLURM reads a log's path as a pattern: % starts a field, unless a backslash anywhere turns fields off."""
+    text = str(log)
+    return text.replace("\\", "\\\\") if "\\" in text else text.replace("%", "%%")
 
 
 def _call(command: Sequence[str], text: str = "") -> str:

@@ -94,7 +94,7 @@ def _submit(
         submission.save()
         after = [*earlier, *submission.job_ids.values()]
         # A participant who is run again alone must not shrink the group's tables to that participant.
-        everyone = {"participant_label": []} if options.analysis_level == "participant" else {}
+        everyone: dict[str, Any] = {"participant_label": []} if options.analysis_level == "participant" else {}
         dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
         return queue_job(submission.folder / LAST_LOG, dependency, analysis_level="group", **everyone)
     except BaseException:

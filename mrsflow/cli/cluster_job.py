@@ -7,7 +7,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from mrsflow.cli.common import DONE, SOME_FAILED, WRONG_CALL, guarded
+from mrsflow.cli.common import DONE, SOME_FAILED, guarded
 from mrsflow.cli.participant import run_participants, summarise
 from mrsflow.cli.run import build_parser, run_here
 from mrsflow.errors import InputError
@@ -53,10 +53,9 @@ def _finish(name: str, options: argparse.Namespace) -> int:
     with suppress(slurm.SlurmError):
         states = {job_id: job.state for job_id, job in slurm.queue().items()}
     status = report_participants(submission, states)
-    if status != WRONG_CALL:
-        group_status = guarded("mrsflow", lambda: run_here(options))
-        # The participants' results stand, whatever became of the group level.
-        status = max(status, min(group_status, SOME_FAILED)) if submission.stems else group_status
+    group_status = guarded("mrsflow", lambda: run_here(options))
+    # The participants' results stand, whatever became of the group level.
+    status = max(status, min(group_status, SOME_FAILED)) if submission.stems else group_status
     submission.write_status(status)
     return status
 
