@@ -16,11 +16,10 @@ import pytest
 from nifti_mrs.nifti_mrs import NIFTI_MRS
 
 from mrsflow import load_scan
-from mrsflow.cli import demo
 from mrsflow.cli.run import main
 from mrsflow.io.tables import read_table
 from mrsflow.metabolites import MAJOR
-from mrsflow.simulate.cohort import TRUTH_FILE, write_cohort
+from mrsflow.simulate.cohort import write_cohort
 from mrsflow.simulate.scans import Recipe
 from tests.support import MrsImage, column, copy_participant, output, record, record_codes
 
@@ -97,15 +96,6 @@ def test_page_is_self_contained_and_leads_with_the_verdict(real):
     assert order == sorted(order)
     assert "://" not in page
     assert "three planes" in (real[0] / "sub-02.html").read_text()
-
-
-def test_demo_finds_the_truth(tmp_path):
-    assert demo.main([str(tmp_path)]) == 0
-    truth = [row for row in read_table(tmp_path / "bids" / TRUTH_FILE) if row["metabolite"] in (*MAJOR, "GABA+")]
-    found = [column(tmp_path / "derivatives", row["scan"])[row["metabolite"]] for row in truth]
-    assert found == pytest.approx([float(row["ratio_tcr"]) for row in truth], rel=0.2)
-    assert record(tmp_path / "derivatives", "sub-05")["b0_lineshape_used"]
-    assert "Field map" in (tmp_path / "derivatives" / "sub-05.html").read_text()
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """The group level: gather the results of an output folder, test them, and report."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -103,6 +104,9 @@ def _has_exclusions(path: Path) -> bool:
 
 
 def _summarise(scans: Sequence[ScanResults], gathered: Gathered, studies: Sequence[Study], notes: list[str]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Group names may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     used = {stem for scan_set in gathered.sets for stem in scan_set.scans}
     print(f"The statistics hold {len(used)} of {counted(len(scans), 'scan')}.")
     for row in gathered.left_out[:10]:

@@ -1,6 +1,7 @@
 """What participants.tsv and the sessions tables say of each scan."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -124,7 +125,7 @@ def _column(
             scan.stem: str(scan.record[asked]) if scan.record.get(asked) is not None else None for scan in scans
         }
     raise InputError(
-        f"There is no column {asked!r} in participants.tsv or the sessions tables for these scans. "
+        f"There is no column {asked!r} in participants.tsv or the sessions tables, or no row there names these scans. "
         f"There are: {', '.join([*columns, 'session', 'run'])}."
     )
 
@@ -134,7 +135,8 @@ def _check_levels(name: str, cells: dict[str, str | None]) -> None:
     seen: dict[object, str] = {}
     for cell in filter(None, cells.values()):
         number = parse_number(cell)
-        other = seen.setdefault("".join(cell.casefold().split()) if number is None else number, cell)
+        plain = "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
+        other = seen.setdefault(plain if number is None else number, cell)
         if other != cell:
             raise InputError(f"The column {name} has both {other!r} and {cell!r}. Spell each group in one way.")
 

@@ -63,7 +63,7 @@ def _find_header(
 
 
 def _clean(cell: str) -> str:
-    return cell.replace("\u200b", "").replace("\ufeff", "").replace("\xa0", " ").strip()
+    return cell.replace("\0", "").replace("\u200b", "").replace("\ufeff", "").replace("\xa0", " ").strip()
 
 
 def _value(cell: str) -> str | None:

@@ -94,7 +94,8 @@ def statistics(study: Study) -> str:
         repeated = any(row["n"] > row["participants"] for row in study.agreement)
         sentences.append(
             f"Agreement between {joined(kinds)} was assessed by bias and 95% limits of agreement (Bland and Altman "
-            f"1986){', allowing for repeated scans (Bland and Altman 2007)' * repeated}, Pearson's r, ICC(2,1) "
+            f"1986) with their intervals (Carkeet 2015)"
+            f"{', allowing for repeated scans (Bland and Altman 2007; Zou 2013)' * repeated}, Pearson's r, ICC(2,1) "
             "(Shrout and Fleiss 1979) and the within-subject coefficient of variation."
         )
     return " ".join(sentences)

@@ -5,6 +5,7 @@ _REFERENCES = {
     "Bilgic et al. 2014": "J Magn Reson Imaging 40:181",
     "Bland and Altman 1986": "Lancet 327:307",
     "Bland and Altman 2007": "J Biopharm Stat 17:571",
+    "Carkeet 2015": "Optom Vis Sci 92:e71",
     "Chen et al. 2024": "IEEE Trans Biomed Eng 71:1841",
     "Gasparovic et al. 2006": "Magn Reson Med 55:1219",
     "Golub and Pereyra 1973": "SIAM J Numer Anal 10:413",
@@ -21,6 +22,7 @@ _REFERENCES = {
     "Tapper et al. 2021": "Magn Reson Med 85:1755",
     "Weiser et al. 2026": "arXiv:2604.03150",
     "Wu, Kegeles and Guo": "Q-MRS: A Deep Learning Framework for Quantitative Magnetic Resonance Spectra Analysis",
+    "Zou 2013": "Stat Methods Med Res 22:630",
 }
 
 

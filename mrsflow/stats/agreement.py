@@ -39,7 +39,7 @@ class Agreement:
 
 
 def agreement(a: np.ndarray, b: np.ndarray, participant: np.ndarray | None = None) -> Agreement:
-    """Bland and Altman (1986, 1999). Pairs of one ``participant`` are repeated measures (2007; Zou 2013)."""
+    """Bland and Altman (1986). Pairs of one ``participant`` are repeated measures (Bland and Altman 2007)."""
     _, person, counts = np.unique(
         np.arange(len(a)) if participant is None else participant, return_inverse=True, return_counts=True
     )
@@ -58,18 +58,18 @@ def agreement(a: np.ndarray, b: np.ndarray, participant: np.ndarray | None = Non
     sd = np.sqrt(between + within)
     t = special.stdtrit(people - 1, 0.975)
     bias_se = np.sqrt(between / people)
-    limit_se = np.sqrt(bias_se**2 + _Z**2 * (between**2 / (people - 1) + within**2 / repeats) / (2 * sd**2))
+    inward, outward = _limit_margins(bias_se, np.array([between, within]), np.array([people - 1, repeats]))
     low, high = bias - _Z * sd, bias + _Z * sd
     trend = stats.linregress(own_level, own_difference)
     r = float(np.corrcoef(a, b)[0, 1])
     return Agreement(
         len(a),
         people,
-        *_with_interval(bias, t * bias_se),
+        *_with_interval(bias, t * bias_se, t * bias_se),
         float(2 * special.stdtr(people - 1, -abs(bias) / bias_se)),
         float(sd),
-        *_with_interval(low, t * limit_se),
-        *_with_interval(high, t * limit_se),
+        *_with_interval(low, outward, inward),
+        *_with_interval(high, inward, outward),
         float(100 * np.mean((low <= difference) & (difference <= high))),
         float(trend.slope),
         float(trend.pvalue),
@@ -80,8 +80,23 @@ def agreement(a: np.ndarray, b: np.ndarray, participant: np.ndarray | None = Non
     )
 
 
-def _with_interval(value: float, half_width: float) -> tuple[float, float, float]:
-    return float(value), float(value - half_width), float(value + half_width)
+def _limit_margins(bias_se: float, variances: np.ndarray, dfs: np.ndarray) -> tuple[float, float]:
+    """How far a limit's interval reaches toward the bias and away from it, given the variances between and within.
+
+    Bland and Altman's own symmetric interval holds the true limit too seldom. With one variance the noncentral t
+    is exact (Carkeet 2015); two are combined as by Zou (2013).
+    """
+    sd = np.sqrt(variances.sum())
+    if not variances[1]:
+        near, far = bias_se * special.nctdtrit(dfs[0], _Z * sd / bias_se, [0.025, 0.975])
+        return _Z * sd - near, far - _Z * sd
+    below, above = (np.linalg.norm(variances * (dfs / special.chdtri(dfs, tail) - 1)) for tail in (0.025, 0.975))
+    inward, outward = _Z * np.hypot(bias_se, np.sqrt([sd**2 - below, sd**2 + above]) - sd)
+    return inward, outward
+
+
+def _with_interval(value: float, below: float, above: float) -> tuple[float, float, float]:
+    return float(value), float(value - below), float(value + above)
 
 
 def icc(values: np.ndarray, independent: int | None = None) -> tuple[float, float, float]:

@@ -1,6 +1,7 @@
 """Sets of scans that may be compared: those of one voxel, one protocol and one way of fitting."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from mrsflow.io.results import Result, ScanResults
@@ -47,6 +48,22 @@ def by_set(scans: Iterable[ScanResults]) -> dict[str, list[ScanResults]]:
         if scan.results:
             sets.setdefault(set_name(scan), []).append(scan)
     return dict(sorted(sets.items(), key=lambda item: -len(item[1])))
+
+
+def differences_within(scans: Collection[ScanResults]) -> list[str]:
+    """Sentences on what varies in a set without parting it, though it can pass for a difference between groups."""
+    notes = []
+    for field, what in (("Manufacturer", "makers"), ("ManufacturersModelName", "scanners"), ("BodyPart", "body parts")):
+        values = {str(value).casefold(): str(value) for scan in scans if (value := scan.protocol.get(field))}
+        if len(values) > 1:
+            notes.append(f"The set mixes {what}: {', '.join(sorted(values.values()))}.")
+    volumes_ml = [math.prod(size) / 1e3 for scan in scans if (size := scan.protocol.get("AcquisitionVoxelSize"))]
+    if volumes_ml and max(volumes_ml) > 1.5 * min(volumes_ml):
+        notes.append(
+            f"The voxels range from {min(volumes_ml):.3g} to {max(volumes_ml):.3g} ml. "
+            "If they are different regions, name them with voi-."
+        )
+    return notes
 
 
 def fit_range_ppm(result: Result) -> list[float]:

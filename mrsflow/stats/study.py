@@ -16,6 +16,7 @@ from mrsflow.stats.design import Design, lay_out
 from mrsflow.stats.gather import MAIN, MEASURES, RATIO, ScanSet
 from mrsflow.stats.multiple import adjust
 from mrsflow.stats.pairs import Pairing, pairings
+from mrsflow.stats.sets import differences_within
 
 EACH, GROUP_BY_METABOLITE, METHOD_BY_METABOLITE = "each metabolite", "group x metabolite", "method x metabolite"
 Rows = list[dict[str, Any]]
@@ -56,13 +57,13 @@ class _Refusals:
 
 
 def study(scan_set: ScanSet, variables: Variables) -> Study:
-    people = scan_set.people.nunique()
+    people, mixed = scan_set.people.nunique(), differences_within(scan_set.scans.values())
     if people < FEWEST_PARTICIPANTS:
         count = "only one participant" if people == 1 else f"only {people} participants"
         note = (
             f"No tests were made: there {'is' if people == 1 else 'are'} {count}, and they need {FEWEST_PARTICIPANTS}."
         )
-        return Study(scan_set, Design(scan_set.people), notes=[note])
+        return Study(scan_set, Design(scan_set.people), notes=[note, *mixed])
     found = Study(scan_set, lay_out(scan_set.people, variables), list(pairings(scan_set)))
     refusals = _Refusals()
     if found.design.factors or found.design.covariates:
@@ -77,7 +78,7 @@ def study(scan_set: ScanSet, variables: Variables) -> Study:
     adjust(found.agreement, ("comparison", "method", "a", "b"), "p_bias")
     for row in (*found.anova, *found.posthoc, *found.agreement):
         row["scan_set"] = scan_set.name
-    found.notes += found.design.notes + refusals.sentences()
+    found.notes += mixed + found.design.notes + refusals.sentences()
     return found
 
 

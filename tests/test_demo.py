@@ -1,0 +1,29 @@
+"""The demo, which runs both levels."""
+
+import pytest
+
+from mrsflow.cli import demo
+from mrsflow.io.tables import read_table
+from mrsflow.metabolites import MAJOR
+from mrsflow.simulate.cohort import TRUTH_FILE
+from mrsflow.simulate.demo import PLANTED, WITH_FIELDMAP
+from tests.support import column, record
+
+
+def test_demo_finds_the_truth_and_the_planted_difference(tmp_path):
+    assert demo.main([str(tmp_path)]) == 0
+    out = tmp_path / "derivatives"
+    truth = [row for row in read_table(tmp_path / "bids" / TRUTH_FILE) if row["metabolite"] in (*MAJOR, "GABA+")]
+    found = [column(out, row["scan"])[row["metabolite"]] for row in truth]
+    assert found == pytest.approx([float(row["ratio_tcr"]) for row in truth], rel=0.2)
+    assert record(out, WITH_FIELDMAP)["b0_lineshape_used"]
+    assert "Field map" in (out / f"{WITH_FIELDMAP[:6]}.html").read_text()
+
+    tests = [
+        row for row in read_table(out / "group" / "posthoc.tsv") if row["method"] == "lcm" and not row["at_factor"]
+    ]
+    effects = {(row["term"], row["metabolite"]): row for row in tests if float(row["p_adjusted"]) < 0.05}
+    assert set(effects) <= {("group", name) for name in ("tNAA", *PLANTED)}
+    planted = effects["group", "tNAA"]
+    assert float(planted["mean_b"]) / float(planted["mean_a"]) == pytest.approx(PLANTED["NAA"], abs=0.05)
+    assert "tNAA (ratio to tCr, lcm) differs by group" in (out / "group.html").read_text()
