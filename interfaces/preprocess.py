@@ -6,13 +6,21 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
+from mrsflow.interfaces.b0 import FieldmapInputs, fieldmap_files
 from mrsflow.interfaces.base import ScanInput, ScanOutput, Stage
 from mrsflow.io.store import restore, store
+from mrsflow.mrsi.combine import combine_voxels
+from mrsflow.mrsi.frequency import map_b0, reference_voxels
+from mrsflow.mrsi.lipid import remove_scalp_lipid
+from mrsflow.mrsi.masks import find_masks
+from mrsflow.mrsi.prediction import predict_backward
+from mrsflow.mrsi.water import remove_voxel_water
 from mrsflow.preprocess.align import align
 from mrsflow.preprocess.average import average, reject_spoiled
 from mrsflow.preprocess.coils import combine_coils
 from mrsflow.preprocess.eddy import correct_eddy_currents
 from mrsflow.preprocess.editing import label_conditions
+from mrsflow.preprocess.lipid import remove_lipid
 from mrsflow.preprocess.orient import orient
 from mrsflow.preprocess.reference import reference, remove_water
 from mrsflow.scan import OFF, ON, Scan
@@ -66,6 +74,10 @@ class Average(ScanStep):
     function = average
 
 
+class RemoveLipid(ScanStep):
+    function = remove_lipid
+
+
 class CorrectEddyCurrents(ScanStep):
     function = correct_eddy_currents
 
@@ -76,6 +88,48 @@ class RemoveWater(ScanStep):
 
 class Reference(ScanStep):
     function = reference
+
+
+class CombineVoxels(ScanStep):
+    function = combine_voxels
+
+
+class _MaskInputs(ScanInput):
+    mask = File(desc="a brain mask; default: from the data")
+
+
+class FindMasks(ScanStep):
+    input_spec = _MaskInputs
+    function = find_masks
+
+
+class _MapInputs(ScanInput, FieldmapInputs):
+    pass
+
+
+class MapB0(ScanStep):
+    input_spec = _MapInputs
+    function = map_b0
+
+    def _work(self, folder: Path) -> dict[str, Any]:
+        scan = map_b0(restore(self.inputs.scan_file), fieldmap_files(self.inputs) if self.inputs.images else None)
+        return {"scan_file": str(store(scan, folder / "scan.npz"))}
+
+
+class RemoveScalpLipid(ScanStep):
+    function = remove_scalp_lipid
+
+
+class RemoveVoxelWater(ScanStep):
+    function = remove_voxel_water
+
+
+class PredictBackward(ScanStep):
+    function = predict_backward
+
+
+class ReferenceVoxels(ScanStep):
+    function = reference_voxels
 
 
 BY_FUNCTION = {interface.function: interface for interface in ScanStep.__subclasses__()}

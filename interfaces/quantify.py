@@ -12,7 +12,7 @@ from mrsflow.io.store import restore, store
 from mrsflow.quantify import lcmodel
 from mrsflow.quantify.methods import Unsuitable, basis_for, quantify
 from mrsflow.quantify.result import FitResult, Skipped
-from mrsflow.settings import DEFAULT_RANGE_PPM, Settings
+from mrsflow.settings import DEFAULT_KNOT_PPM, DEFAULT_RANGE_PPM, DEFAULT_STIFFNESS, HYPERFITS_OPTIONS, Settings
 
 
 class _BasisInputs(ScanInput):
@@ -39,6 +39,9 @@ class _FitInputs(ScanInput):
     fit_range_ppm = traits.List(traits.Float, list(DEFAULT_RANGE_PPM), minlen=2, maxlen=2, usedefault=True)
     weights = traits.List(File(exists=True), usedefault=True)
     device = traits.Enum("cpu", "cuda", usedefault=True)
+    baseline_stiffness = traits.Float(DEFAULT_STIFFNESS, usedefault=True, desc="of hyperfits")
+    knot_ppm = traits.Float(DEFAULT_KNOT_PPM, usedefault=True, desc="of hyperfits")
+    water_suppression_correction = traits.Bool(False, usedefault=True, desc="of hyperfits")
 
 
 class _FitOutputs(TraitedSpec):
@@ -58,16 +61,11 @@ class Quantify(Stage):
         outcome: FitResult | Skipped
         try:
             if inputs.method == "lcmodel":
-                lcmodel.write_input(folder, scan, basis, (low, high))
-                outcome = lcmodel.read_result(_run_lcmodel(folder), scan, basis, (low, high))
+                outcome = lcmodel.fit_lcmodel(scan, basis, (low, high), folder, _run_lcmodel)
             else:
-                weights = tuple(map(Path, inputs.weights))
-                outcome = quantify(
-                    inputs.method,
-                    scan,
-                    basis,
-                    Settings(fit_range_ppm=(low, high), weights=weights, device=inputs.device),
-                )
+                options = {name: getattr(inputs, name) for name in ("device", *HYPERFITS_OPTIONS)}
+                settings = Settings(fit_range_ppm=(low, high), weights=tuple(map(Path, inputs.weights)), **options)
+                outcome = quantify(inputs.method, scan, basis, settings)
         except Unsuitable as reason:
             outcome = Skipped(inputs.method, str(reason))
         return {"result_file": str(store(outcome, folder / "result.npz"))}

@@ -9,6 +9,8 @@ from mrsflow.anatomy.locate import Anatomy
 from mrsflow.b0.result import B0Result
 from mrsflow.basis import Basis
 from mrsflow.flags import Flag
+from mrsflow.mrsi.means import over_good_voxels
+from mrsflow.mrsi.quality import assess_volume, good_voxels
 from mrsflow.quality import NOTHING_TO_QUANTIFY, assess, lineshape_flags
 from mrsflow.quantify.result import FitResult
 from mrsflow.quantify.scaling import COLUMNS, Table, tabulate
@@ -37,6 +39,8 @@ class Judged:
     table: Table
     metrics: dict[str, float | int | None]
     flags: tuple[Flag, ...]
+    good: np.ndarray
+    """The voxels that the table is of. In MRSI they are the recommended method's quality mask, for every method."""
 
 
 def judge(analysis: Analysis, settings: Settings, outside: Sequence[Flag] = ()) -> list[Judged]:
@@ -50,16 +54,20 @@ def judge(analysis: Analysis, settings: Settings, outside: Sequence[Flag] = ()) 
         shared += [
             Flag("method_skipped", f"{name} was skipped. {why}", "info") for name, why in analysis.skipped.items()
         ]
-    fractions = None if anatomy.fractions is None else anatomy.fractions[0, 0, 0]
+    fractions = None if anatomy.fractions is None else anatomy.fractions[scan.mask]
+    ranked = sorted(analysis.results, key=lambda result: METHODS.index(result.method))
+    good = good_voxels(scan, ranked[0]) if scan.is_mrsi else np.ones(1, bool)
     judged: list[Judged] = []
     refusals: list[Flag] = []
-    for result in sorted(analysis.results, key=lambda result: METHODS.index(result.method)):
-        quality, table = assess(scan, result), tabulate(result, scan, fractions, settings.relaxation)
+    for result in ranked:
+        quality = (assess_volume if scan.is_mrsi else assess)(scan, result)
+        table = tabulate(result, scan, fractions, settings.relaxation)
+        table = over_good_voxels(table, result.estimates.names, good) if scan.is_mrsi else table
         # What one method finds to be noise or water, a less trusted one must not report as metabolites.
         refusals = refusals or [flag for flag in quality.flags if flag.code in NOTHING_TO_QUANTIFY]
         table = _blank(table, refusals[0].message) if refusals else table
         own = refusals or [*quality.flags, *result.flags, *table.flags]
-        judged.append(Judged(result, table, quality.metrics, (*own, *shared)))
+        judged.append(Judged(result, table, quality.metrics, (*own, *shared), good))
     return judged
 
 

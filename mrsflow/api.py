@@ -7,7 +7,8 @@ from pathlib import Path
 from mrsflow.errors import InputError
 from mrsflow.io.bids import sidecar_beside
 from mrsflow.io.load import read_scan
-from mrsflow.preprocess.steps import STEPS
+from mrsflow.mrsi.quality import assess_volume
+from mrsflow.preprocess.steps import STEPS, VOLUME_STEPS
 from mrsflow.quality import NOTHING_TO_QUANTIFY, assess, lineshape_flags
 from mrsflow.quantify.methods import basis_for, quantify
 from mrsflow.quantify.result import FitResult
@@ -25,7 +26,9 @@ def load_scan(path: str | PathLike, reference: str | PathLike | None = None) -> 
 
 def preprocess_scan(scan: Scan, settings: Settings = _DEFAULTS) -> Scan:
     """Run every preprocessing step that applies."""
-    for step, options in STEPS:
+    if scan.is_mrsi:
+        scan = replace(scan, fids=scan.fids.copy())
+    for step, options in VOLUME_STEPS if scan.is_mrsi else STEPS:
         scan = step(scan, **{name: getattr(settings, name) for name in options})
     return scan
 
@@ -36,7 +39,7 @@ def fit_scan(scan: Scan, method: str = "lcm", settings: Settings = _DEFAULTS) ->
         raise InputError("The scan has not been preprocessed; pass it through preprocess_scan first.")
     basis = basis_for(scan, Path(settings.basis) if settings.basis else None)
     result = quantify(method, scan, basis, settings)
-    findings = assess(scan, result).flags
+    findings = (assess_volume if scan.is_mrsi else assess)(scan, result).flags
     for flag in findings:
         if flag.code in NOTHING_TO_QUANTIFY:
             raise InputError(flag.message)

@@ -1,7 +1,7 @@
 """Writing out a processed scan: spectrum, tables, sidecars, report section and QC record."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import nibabel as nib
@@ -16,8 +16,11 @@ from mrsflow.io.derivatives import RECORD, Outputs, stamp
 from mrsflow.io.nifti import header_fields, write_image, write_scan
 from mrsflow.io.tables import write_table
 from mrsflow.io.text import read_json
+from mrsflow.mrsi.derivatives import write_volume_outputs
+from mrsflow.mrsi.means import mean_curves
 from mrsflow.quantify.scaling import COLUMNS
 from mrsflow.reports.scan_section import render_section
+from mrsflow.reports.volume_section import render_volume_section
 from mrsflow.scan import Scan
 from mrsflow.settings import METHODS, Settings
 
@@ -38,6 +41,7 @@ _TABLE_COLUMNS = {
         "Units": "mmol/kg",
     },
 }
+_OF_A_VOLUME = "Means over the voxels of the quality mask. The uncertainties are those of the median voxel."
 _TIMESERIES_COLUMNS = {
     "condition": {"Description": "ON or OFF in an edited scan."},
     "frequency_hz": {
@@ -61,13 +65,13 @@ class Provenance:
 def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance: Provenance) -> None:
     scan, anatomy, b0 = analysis.scan, analysis.anatomy, analysis.b0
     judged = judge(analysis, settings, provenance.flags)
-    data_hash = hashlib.sha256(scan.fids.tobytes() + repr(scan.scale).encode()).hexdigest()
-    _clear_outdated(outputs, data_hash)
+    digest = hashlib.sha256(np.ascontiguousarray(scan.fids).data)
+    digest.update(repr(scan.scale).encode())
+    data_hash = digest.hexdigest()
+    _clear_outdated(outputs, data_hash, {one.result.method for one in judged})
     common = {"Sources": provenance.sources, "Settings": settings.record(), **stamp()}
     _write_spectrum(outputs, scan, common)
-    tissue = (
-        {} if anatomy.fractions is None else dict(zip(("GM", "WM", "CSF"), anatomy.fractions[0, 0, 0], strict=True))
-    )
+    tissue = _tissue_fractions(analysis, judged[0].good)
     about_scan = {
         "Basis": analysis.basis.source,
         "WaterReference": scan.water and scan.water.description.get("File"),
@@ -75,11 +79,16 @@ def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance
         "B0Lineshape": b0 and b0.record(),
         "FpcWeights": scan.description.get("FpcWeights"),
         "PreprocessedSHA256": data_hash,
+        **({"Description": _OF_A_VOLUME} if scan.is_mrsi else {}),
     }
     for one in judged:
         _write_table(outputs, f"desc-{one.result.method}_metabolites", one, about_scan | common)
     _write_table(outputs, "metabolites", judged[0], about_scan | common)
-    write_curves(outputs, judged[0].result, common)
+    result = judged[0].result
+    if scan.is_mrsi:
+        result = replace(result, curves=mean_curves(result.curves, judged[0].good))
+        write_volume_outputs(outputs, analysis, judged, common)
+    write_curves(outputs, result, common)
     if anatomy.mask is not None:
         mask = nib.Nifti1Image(anatomy.mask.astype(np.float32), anatomy.mask_affine)
         write_image(outputs.path("desc-voxel_mask.nii.gz"), mask)
@@ -87,7 +96,7 @@ def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance
         write_json(outputs.path("desc-voxel_mask.json"), about_mask | common)
     if b0:
         write_b0_outputs(outputs, b0, common)
-    write_text(outputs.report_section, render_section(analysis, judged))
+    write_text(outputs.report_section, (render_volume_section if scan.is_mrsi else render_section)(analysis, judged))
     outputs.write_record(
         scan_flags(judged),
         **judged[0].metrics,
@@ -97,6 +106,14 @@ def publish(outputs: Outputs, analysis: Analysis, settings: Settings, provenance
         skipped_methods=analysis.skipped,
         fingerprint=provenance.fingerprint,
     )
+
+
+def _tissue_fractions(analysis: Analysis, good: np.ndarray) -> dict[str, float]:
+    if analysis.anatomy.fractions is None:
+        return {}
+    fractions = analysis.anatomy.fractions[analysis.scan.mask][good]
+    known = fractions[np.isfinite(fractions).all(1)]
+    return dict(zip(("GM", "WM", "CSF"), known.mean(0), strict=True)) if len(known) else {}
 
 
 def _write_table(outputs: Outputs, name: str, judged: Judged, common: dict[str, Any]) -> None:
@@ -115,24 +132,29 @@ def _write_table(outputs: Outputs, name: str, judged: Judged, common: dict[str, 
     write_json(outputs.path(f"{name}.json"), _TABLE_COLUMNS | sidecar | common)
 
 
-def _clear_outdated(outputs: Outputs, data_hash: str) -> None:
-    """Remove an earlier run's files, but keep other methods' tables that were fitted to this very spectrum."""
+def _clear_outdated(outputs: Outputs, data_hash: str, rewritten: set[str]) -> None:
+    """Remove an earlier run's files, but keep other methods' results that were fitted to this very spectrum."""
     outputs.path(RECORD).unlink(missing_ok=True)
     outputs.remove_partial_files()
     current = set()
-    for method in METHODS:
+    for method in set(METHODS) - rewritten:
         sidecar = outputs.path(f"desc-{method}_metabolites.json")
         if sidecar.exists() and read_json(sidecar).get("PreprocessedSHA256") == data_hash:
-            current |= {sidecar, sidecar.with_suffix(".tsv")}
+            current |= {
+                path for path in outputs.existing() if f"_desc-{method}_" in path.name.removeprefix(outputs.stem)
+            }
     for path in set(outputs.existing()) - current:
         path.unlink()
 
 
 def _write_spectrum(outputs: Outputs, scan: Scan, common: dict[str, Any]) -> None:
-    write_scan(outputs.path("desc-preproc_svs.nii.gz"), scan)
+    name = f"desc-preproc_{'mrsi' if scan.is_mrsi else 'svs'}"
+    write_scan(outputs.path(f"{name}.nii.gz"), scan)
     steps = [{"Name": step.name, "Applied": step.applied, "Details": step.detail} for step in scan.steps]
     facts = header_fields(scan) | _protocol_fields(scan) | scan.description
-    write_json(outputs.path("desc-preproc_svs.json"), facts | {"Steps": steps} | common)
+    write_json(outputs.path(f"{name}.json"), facts | {"Steps": steps} | common)
+    if scan.is_mrsi:
+        return
     log = scan.transients
     columns = (
         log.condition,

@@ -12,17 +12,16 @@ from mrsflow.b0.shim import fit_line
 from mrsflow.basis import Basis
 from mrsflow.flags import Flag
 from mrsflow.metabolites import is_broad
-from mrsflow.quantify.result import FitResult
+from mrsflow.quantify.result import FQN_RANGE_PPM, FitResult
 from mrsflow.scan import Scan
 
 NOTHING_TO_QUANTIFY = ("no_metabolites", "water_unsuppressed")
-_FQN_RANGE_PPM = (1.85, 4.0)
 _SINGLETS = ("tNAA", "tCr", "tCho")
 _DETECTED_SDS = 4.0
 _SNR = {"warn": 10.0, "fail": 3.0}
 _WIDTH_PPM = {"warn": 0.1, "fail": 0.15}
 _RESIDUAL_SHARE = {"warn": 0.025, "fail": 0.08}
-_NARROWEST_IN_VIVO_HZ = 2.6
+NARROWEST_IN_VIVO_HZ = 2.6
 _IRREGULAR_LINE = 0.05
 _BASELINE_SHARE = 2.0
 _UNSUPPRESSED_WATER = 700.0
@@ -41,7 +40,7 @@ def assess(scan: Scan, result: FitResult) -> Quality:
         np.zeros(len(curves.ppm)),
     )
     height, noise = float(np.abs(sharp).max()), curves.noise_sd[0].clip(1e-30)
-    judged = spectra.within(curves.ppm, *_FQN_RANGE_PPM)
+    judged = spectra.within(curves.ppm, *FQN_RANGE_PPM)
     residual = (curves.data - curves.fit)[0][:, judged if judged.sum() > 16 else slice(None)]
     fqn = residual.var(-1) / noise**2
     corrected = transients.kept.sum() > len(scan.conditions)
@@ -68,15 +67,13 @@ def assess(scan: Scan, result: FitResult) -> Quality:
 
 def lineshape_flags(scan: Scan, basis: Basis) -> list[Flag]:
     """A split or shouldered line can mislead a fit and still leave a small residual. Water shows it plainly."""
-    if scan.water is None or basis.lineshape is not None:
+    if scan.water is None or scan.is_mrsi or basis.lineshape is not None:
         return []
     line = water_line(scan.water.with_voxels(np.abs(scan.water.voxels)))
     misfit = fit_line(line, None, np.zeros(len(SHIM_TERMS))).misfit
     if misfit < max(_IRREGULAR_LINE, 2 * line.noise_share):
         return []
-    text = (
-        f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map helps."
-    )
+    text = f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map helps."
     return [Flag("irregular_lineshape", text)]
 
 
@@ -135,7 +132,7 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
     if creatine_sds < 5:
         yield Flag("creatine_uncertain", "Total creatine is uncertain by more than 20%, and so is every ratio to it.")
     signs = []
-    if metrics["fwhm_hz"] < _NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
+    if metrics["fwhm_hz"] < NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
         signs.append(f"its lines are only {metrics['fwhm_hz']:.1f} Hz wide")
     if _lacks_macromolecules(scan, result, metrics["snr"]):
         signs.append("it has no macromolecules")

@@ -148,6 +148,10 @@ class Scan:
         """Record a step that has just changed the data."""
         return replace(self, steps=(*self.steps, Step(name, detail, True, self._typical_fid())))
 
+    def noted(self, name: str, detail: str) -> Scan:
+        """Record a step that measured something and left the data alone."""
+        return replace(self, steps=(*self.steps, Step(name, detail)))
+
     def skipped(self, name: str, reason: str) -> Scan:
         return replace(self, steps=(*self.steps, Step(name, reason, False)))
 

@@ -8,12 +8,13 @@ from mrsflow.errors import InputError
 
 DEFAULT_RANGE_PPM = (0.2, 4.2)
 FPC_METHODS = ("auto", "dl", "sr", "msr", "none")
-METHODS = ("lcm", "qnet", "qmrs", "lcmodel", "b0net")
+METHODS = ("lcm", "qnet", "qmrs", "hyperfits", "lcmodel", "b0net")
 """In order of preference: the first of those that ran is the recommended one."""
-DEFAULT_METHODS = ("lcm", "qnet", "qmrs")
+DEFAULT_METHODS = ("lcm", "qnet", "qmrs", "hyperfits")
 DEFAULT_PATCHES, MAX_PATCHES = 4, 16
 DEFAULT_STIFFNESS, DEFAULT_KNOT_PPM = 0.5, 0.15
 KNOT_RANGE_PPM = (0.1, 0.2)
+HYPERFITS_OPTIONS = ("baseline_stiffness", "knot_ppm", "water_suppression_correction")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,8 @@ One convention holds everywhere: with numpy's FFT of the stored FID, ppm = 4.65 
 Spectra are FFT-shifted, so ppm falls along the last axis.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
@@ -56,6 +58,11 @@ def offset(
 def voigt(time_s: np.ndarray, lorentz_hz: np.ndarray | float, gauss_hz: np.ndarray | float) -> np.ndarray:
     """The decay of a line, from the full widths at half maximum of its two parts."""
     return np.exp(-np.pi * lorentz_hz * time_s - (np.pi * gauss_hz * time_s) ** 2 / (4 * np.log(2)))
+
+
+def voigt_width(lorentz: Any, gauss_squared: Any) -> Any:
+    """A Voigt line's full width at half maximum (Olivero and Longbothum 1977), for arrays or tensors."""
+    return 0.5346 * lorentz + (0.2166 * lorentz**2 + gauss_squared) ** 0.5
 
 
 def soft_start(cycles: np.ndarray, length: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 from nipype import config
 
+from mrsflow.errors import InputError
 from mrsflow.interfaces.base import FAILURE_FILE
 from mrsflow.io.atomic import write_text
 from mrsflow.publish import Provenance
@@ -53,6 +54,8 @@ def execute(job: Job) -> str | None:
             job.plugin,
             job.plugin_args | {"status_callback": note_failure},
         )
+    except InputError as error:
+        return str(error)
     except Exception:
         write_text(job.log_file, traceback.format_exc())
         sentences = [path.read_text("utf-8") for path in sorted(folder.glob(f"**/{FAILURE_FILE}"))]

@@ -1,14 +1,18 @@
 """One scan's share of a run. Importing this is cheap, so that finished scans are recognised at once."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from mrsflow.errors import InputError
 from mrsflow.io.bids import Source
 from mrsflow.io.derivatives import Outputs
+from mrsflow.io.masks import find_mask
+from mrsflow.io.nifti import open_mrs
 from mrsflow.settings import Settings
 
 
@@ -56,6 +60,9 @@ class Job:
         paths = [*source.files, *source.sidecars, *references, source.t1w, *source.probability_maps]
         paths += source.fieldmap.paths if source.fieldmap else ()
         paths += [settings.basis, settings.relaxation, *settings.weights]
+        if settings.mask:
+            with suppress(InputError):
+                paths.append(find_mask(settings.mask, source.stem))
         facts = [
             release_hash(),
             settings.record(),
@@ -63,6 +70,14 @@ class Job:
             [_content_hash(path) for path in paths if path],
         ]
         return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def holds_volume(source: Source) -> bool:
+    """Goes by the header, since a file's name may be wrong."""
+    if not source.vendor_format:
+        with suppress(InputError):
+            return open_mrs(source.files[0]).image.shape[:3] != (1, 1, 1)
+    return source.suffix == "mrsi"
 
 
 @cache

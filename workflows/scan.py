@@ -1,5 +1,6 @@
 """The graph of one scan."""
 
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from nipype import IdentityInterface, Merge, Node, Workflow
 
 from mrsflow.interfaces.anatomy import LocateVoxel
-from mrsflow.interfaces.b0 import PatchB0
+from mrsflow.interfaces.b0 import PatchB0, fieldmap_inputs
 from mrsflow.interfaces.convert import ConvertVendor
 from mrsflow.interfaces.load import LoadScan
 from mrsflow.interfaces.preprocess import BY_FUNCTION
@@ -17,15 +18,25 @@ from mrsflow.io.basis_files import basis_files
 from mrsflow.io.bids import Source
 from mrsflow.io.derivatives import Outputs
 from mrsflow.io.fieldmaps import FieldmapFiles
-from mrsflow.preprocess.steps import STEPS
+from mrsflow.io.masks import find_mask
+from mrsflow.preprocess.steps import STEPS, VOLUME_STEPS, Steps
 from mrsflow.publish import Provenance
-from mrsflow.settings import Settings
+from mrsflow.settings import HYPERFITS_OPTIONS, Settings
+from mrsflow.workflows.job import holds_volume
 
 
 def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenance: Provenance, name: str) -> Workflow:
     workflow = Workflow(name)
     load = _add_loading(workflow, source)
-    preprocess, fit = init_preprocess_wf(settings), init_quantify_wf(settings, source.fieldmap)
+    volume = holds_volume(source)
+    # A volume's field map corrects each voxel's frequency, and a single voxel's gives its lineshape.
+    patching = None if volume else source.fieldmap
+    if volume:
+        mask = settings.mask and find_mask(settings.mask, source.stem)
+        preprocess = init_preprocess_mrsi_wf(replace(settings, mask=mask), source.fieldmap)
+    else:
+        preprocess = init_preprocess_wf(settings)
+    fit = init_quantify_wf(settings, patching)
     publish = Node(Publish(outputs=outputs, settings=settings, provenance=provenance), "publish")
     workflow.connect([
         (load, preprocess, [("scan_file", "inputnode.scan_file")]),
@@ -33,7 +44,7 @@ def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenanc
         (preprocess, publish, [("outputnode.scan_file", "scan_file")]),
         (fit, publish, [("outputnode.basis_file", "basis_file"), ("outputnode.result_files", "result_files")]),
     ])  # fmt: skip
-    if source.fieldmap:
+    if patching:
         workflow.connect(fit, "outputnode.b0_file", publish, "b0_file")
     if source.t1w:
         anatomy = Node(LocateVoxel(t1w=str(source.t1w), probability_maps=_plain(source.probability_maps)), "anatomy")
@@ -44,8 +55,22 @@ def init_scan_wf(source: Source, outputs: Outputs, settings: Settings, provenanc
 
 def init_preprocess_wf(settings: Settings, name: str = "preprocess_wf") -> Workflow:
     """``inputnode.scan_file``, a loaded scan, to ``outputnode.scan_file``, ready to fit."""
+    return _chain(STEPS, settings, name)
+
+
+def init_preprocess_mrsi_wf(
+    settings: Settings, fieldmap: FieldmapFiles | None = None, name: str = "preprocess_wf"
+) -> Workflow:
+    """The same for a volume."""
+    workflow = _chain(VOLUME_STEPS, settings, name)
+    if fieldmap:
+        workflow.get_node("map_b0").inputs.trait_set(**fieldmap_inputs(fieldmap))
+    return workflow
+
+
+def _chain(functions: Steps, settings: Settings, name: str) -> Workflow:
     workflow = Workflow(name)
-    steps = [Node(BY_FUNCTION[step](**_options(settings, *options)), step.__name__) for step, options in STEPS]
+    steps = [Node(BY_FUNCTION[step](**_options(settings, *options)), step.__name__) for step, options in functions]
     chain = [
         Node(IdentityInterface(["scan_file"]), "inputnode"),
         *steps,
@@ -71,7 +96,8 @@ def init_quantify_wf(settings: Settings, fieldmap: FieldmapFiles | None = None, 
         workflow.connect(simulated, "basis_file", basis, "basis_file")
         workflow.connect(basis, "b0_file", outputnode, "b0_file")
     for number, method in enumerate(settings.methods, 1):
-        fit = Node(Quantify(method=method, **_options(settings, "fit_range_ppm", "weights", "device")), method)
+        own = HYPERFITS_OPTIONS if method == "hyperfits" else ()
+        fit = Node(Quantify(method=method, **_options(settings, "fit_range_ppm", "weights", "device", *own)), method)
         workflow.connect([
             (inputnode, fit, [("scan_file", "scan_file")]),
             (basis, fit, [("basis_file", "basis_file")]),
@@ -108,7 +134,7 @@ def _add_loading(workflow: Workflow, source: Source) -> Node:
 
 def _options(settings: Settings, *names: str) -> dict[str, Any]:
     """A node gets only the settings that it uses, so that a change in another does not run it again."""
-    return {name: _plain(getattr(settings, name)) for name in names}
+    return {name: _plain(getattr(settings, name)) for name in names if getattr(settings, name) is not None}
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 from threadpoolctl import threadpool_limits
 
+from mrsflow.mrsi.chunks import THREADS_VARIABLE
 from mrsflow.workflows.job import Job
 
 _DIED = "The process was killed during this scan, most likely for lack of memory. Lower --nprocs, or give it more."
@@ -36,8 +37,9 @@ def run_jobs(jobs: Sequence[Job], processes: int, memory_mb: float) -> Iterator[
     try:
         while waiting or running:
             while waiting and idle:
+                threads = max(processes // min(workers, len(waiting) + len(running)), 1)
                 job, worker = waiting.popleft(), idle.pop()
-                running[worker.submit(_execute, job)] = job, worker
+                running[worker.submit(_execute, job, threads)] = job, worker
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, worker = running.pop(future)
                 died = isinstance(future.exception(), BrokenProcessPool)
@@ -70,7 +72,9 @@ def _leave_with_parent() -> None:
         os._exit(1)
 
 
-def _execute(job: Job) -> str | None:
+def _execute(job: Job, threads: int) -> str | None:
     from mrsflow.workflows.execute import execute
 
+    # A volume shares its voxels among the cores that no other scan needs.
+    os.environ[THREADS_VARIABLE] = str(threads)
     return execute(job)

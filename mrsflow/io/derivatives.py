@@ -27,7 +27,10 @@ _IGNORED = (
     "*_metrics.json",
     "*_desc-preproc_*",
     "*_desc-b0_*",
-    "*_desc-voxel_mask.*",
+    "*_mask.*",
+    "*_mrsmap.*",
+    "*_tissues.*",
+    "*_correlation.*",
 )
 
 
@@ -66,7 +69,7 @@ class Outputs:
 
     def _owns(self, name: str) -> bool:
         """Whether a file is this scan's, and not that of a scan whose name merely starts the same."""
-        return name.startswith((f"{self.stem}_desc-", f"{self.stem}_metabolites."))
+        return name.startswith(tuple(f"{self.stem}_{start}" for start in ("desc-", "met-", "metabolites.", "mrsmap.")))
 
     def read_record(self) -> dict[str, Any]:
         with suppress(InputError):

@@ -54,10 +54,14 @@ def _read(path: Path, sidecar: dict[str, Any], served: Scan | None) -> Scan:
         plain = dict.fromkeys(("EditPulse", "EditTarget", *NAME_FIELDS)) | {"PulseSequenceType": "FID"}
         header, sidecar = header | plain, sidecar | plain
     try:
-        if file.image.shape[:3] != (1, 1, 1):
-            raise InputError("it is MRSI, which is not supported yet. Only single voxels are.")
+        if served and file.image.shape[:3] != served.fids.shape[:3]:
+            raise InputError(
+                f"its grid of {' x '.join(map(str, file.image.shape[:3]))} voxels is not that of its scan."
+            )
         edit_axis = "edit" in axis_roles(file.image.shape, header).values()
         acquisition, flags = read_acquisition(header, sidecar, file.dwell_s, edit_axis and not served)
+        if acquisition.edited and file.image.shape[:3] != (1, 1, 1):
+            raise InputError("it is edited MRSI, which is not supported.")
         reach_ppm = 0.5 / acquisition.dwell_s / acquisition.frequency_mhz
         if reach_ppm < _NARROWEST_PPM and not served:
             raise InputError(f"its spectrum ends at {WATER_PPM - reach_ppm:.1f} ppm, short of the metabolites.")
@@ -69,7 +73,8 @@ def _read(path: Path, sidecar: dict[str, Any], served: Scan | None) -> Scan:
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error
     # Zeros that were appended to a FID are not data, and would pass for an absence of noise.
-    fids = fids[..., : np.flatnonzero(fids.any((0, 1, 2, 3, 4)))[-1] + 1]
+    if not fids[..., -1].any():
+        fids = fids[..., : np.flatnonzero(fids.any((0, 1, 2, 3, 4)))[-1] + 1]
     if fids.shape[-1] < _FEWEST_POINTS:
         raise InputError(f"{path.name} has {fids.shape[-1]} time points; at least {_FEWEST_POINTS} are needed.")
     if file.affine is None:
@@ -94,13 +99,13 @@ def _read(path: Path, sidecar: dict[str, Any], served: Scan | None) -> Scan:
 
 def _strength(scan: Scan) -> np.ndarray:
     start = scan.fids[..., : max(int(0.02 / scan.acquisition.dwell_s), 8)]
-    return np.sqrt((np.abs(start).astype(float) ** 2).sum((0, 1, 2, 4, 5)))
+    return np.sqrt(sum((np.abs(plane).astype(float) ** 2).sum((0, 1, 3, 4)) for plane in start))
 
 
 def _set_aside_strays(scan: Scan) -> Scan:
     """Some sequences store unsuppressed scans, or rows that were never filled, among the transients."""
     strength = _strength(scan)
-    empty = ~scan.fids.any((0, 1, 2, 4, 5))
+    empty = strength == 0
     water = strength > _WATER_SCAN_FACTOR * np.percentile(strength[~empty], 40, method="lower")
     flags = [
         Flag(code, f"{rows.sum()} of {len(strength)} transients {what}, and were set aside.", "info")

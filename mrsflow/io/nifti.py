@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,9 +26,10 @@ MAX_TRANSIENTS = 2**16
 _WORKING_COPIES = 3
 _DEFLATE_BEST_RATIO = 1032
 _MRS_EXTENSION = 44
+_POINTS_A_SLAB = 2**22
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _MM_PER_UNIT = {1: 1e3, 3: 1e-3}
-_DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error, nib.filebasedimages.ImageFileError)
+DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error, nib.filebasedimages.ImageFileError)
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ class MrsFile:
     def read(self) -> tuple[np.ndarray, float]:
         """Seven-dimensional single-precision data near one in size, and the factor that restores their units."""
         try:
-            data = np.asarray(self.image.dataobj)
-        except _DAMAGE as error:
+            data = self._read_volume() if math.prod(self.image.shape[:3]) > 1 else np.asarray(self.image.dataobj)
+        except DAMAGE as error:
             raise InputError(f"{self.path.name} is cut short or damaged. Copy or convert it again.") from error
         extremes = np.array([[part.max(), -part.min()] for part in (data.real, data.imag)], float)
         if not np.isfinite(extremes).all():
@@ -64,6 +66,24 @@ class MrsFile:
         scale = 2.0 ** math.frexp(extremes.max())[1]
         data = np.divide(data, scale, out=data if data.flags.writeable else None)
         return data.astype(np.complex64, copy=False).reshape(data.shape + (1,) * (7 - data.ndim)), scale
+
+    def _read_volume(self) -> np.ndarray:
+        """A few time points at a time, into the order that a scan keeps, so that the data are never held twice."""
+        shape = self.image.shape
+        order = (0, 1, 2, *range(len(shape) - 1, 2, -1))
+        data = np.empty([shape[axis] for axis in order], np.complex64).transpose(np.argsort(order))
+        reopened: Any = nib.load(self.path, mmap=False, keep_file_open=True)
+        for slab in _slabs(shape):
+            data[slab] = reopened.dataobj[slab]
+        return data
+
+
+def _slabs(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Indices that go through an image in the order of its file."""
+    step = max(_POINTS_A_SLAB // math.prod(shape[:3]), 8)
+    for outer in np.ndindex(*shape[:3:-1]):
+        for start in range(0, shape[3], step):
+            yield (slice(None),) * 3 + (slice(start, start + step), *outer[::-1])
 
 
 def open_mrs(path: Path) -> MrsFile:
@@ -75,7 +95,7 @@ def open_mrs(path: Path) -> MrsFile:
     try:
         with warnings.catch_warnings(action="ignore"):
             image: Any = nib.load(path, mmap=False)
-    except (*_DAMAGE, nib.spatialimages.HeaderDataError) as error:
+    except (*DAMAGE, nib.spatialimages.HeaderDataError) as error:
         raise InputError(f"{path.name} is not a readable NIfTI file; it may be cut short or damaged.") from error
     _check_size(path, image.shape, image.get_data_dtype().itemsize)
     if image.get_data_dtype().kind != "c" or len(image.shape) < 4:
@@ -135,7 +155,7 @@ def header_fields(scan: Scan) -> dict[str, Any]:
 def write_scan(path: Path, scan: Scan) -> None:
     """Write a scan with the record of its processing. No field of the source file is copied."""
     fields = header_fields(scan) | {"SequenceName": scan.acquisition.sequence}
-    data = np.moveaxis(scan.fids, (3, 4, 5), (5, 4, 3)) * np.float32(scan.scale)
+    data = np.moveaxis(scan.fids, (3, 4, 5), (5, 4, 3))
     tags = [tag for tag, size in zip(("DIM_COIL", "DIM_DYN"), data.shape[4:], strict=True) if size > 1]
     data = data.reshape(data.shape[:4] + tuple(size for size in data.shape[4:] if size > 1))
     fields |= {f"dim_{number}": tag for number, tag in enumerate(tags, 5)}
@@ -153,15 +173,25 @@ def write_scan(path: Path, scan: Scan) -> None:
             {"Program": "mrsflow", "Version": __version__, "Method": step.name, "Details": step.detail}
             for step in applied
         ]
-    # The standard marks an unknown extent with a size of ten metres.
-    affine = np.diag([1e4, 1e4, 1e4, 1]) if scan.affine is None else scan.affine
+    affine = stored_affine(scan)
     image = nib.Nifti2Image(data, affine)
     image.set_qform(affine, "aligned")
     image.header["pixdim"][4] = scan.acquisition.dwell_s
     image.header["intent_name"] = b"mrs_v0_9"
     image.header.set_xyzt_units("mm", "sec")
     image.header.extensions.append(nib.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(plain(fields)).encode()))
-    write_image(path, image)
+    image.header.set_data_dtype(np.complex64)
+    image.header.set_slope_inter(1, 0)
+    with atomic_path(path) as partial, nib.openers.ImageOpener(str(partial), "wb") as file:
+        image.header.write_to(file)
+        file.write(bytes(image.header.get_data_offset() - file.tell()))
+        for slab in _slabs(data.shape):
+            file.write((data[slab] * np.float32(scan.scale)).astype(np.complex64, copy=False).tobytes("F"))
+
+
+def stored_affine(scan: Scan) -> np.ndarray:
+    # The standard marks an unknown extent with a size of ten metres.
+    return np.diag([1e4, 1e4, 1e4, 1]) if scan.affine is None else scan.affine
 
 
 def write_image(path: Path, image: nib.Nifti1Image) -> None:

@@ -10,12 +10,31 @@ import numpy as np
 
 from mrsflow.io.atomic import atomic_path
 
+_LARGE_BYTES = 2**24
+
+
+class _Rows:
+    """Picks its rows only when NumPy comes to write them."""
+
+    def __init__(self, plane: np.ndarray, filled: np.ndarray) -> None:
+        self._plane, self._filled = plane, filled
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self._plane[self._filled]
+
 
 def store(value: Any, path: Path) -> Path:
     arrays: dict[str, Any] = {}
 
     def encode(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
+        if isinstance(item, np.ndarray) and item.ndim > 4 and item.nbytes > _LARGE_BYTES:
+            # Most of a masked volume is zero. Plane by plane, only the rest is written, and later read.
+            planes = []
+            for plane in item:
+                filled = plane.any(-1)
+                planes.append([encode(filled), encode(_Rows(plane, filled))])
+            return {"planes": planes, "shape": item.shape, "dtype": item.dtype.str}
+        if isinstance(item, np.ndarray | _Rows):
             arrays[key := f"array{len(arrays)}"] = item
             return {"array": key}
         if dataclasses.is_dataclass(item):
@@ -44,6 +63,11 @@ def restore(path: str | Path) -> Any:
                 return item
             if "array" in item:
                 return arrays[item["array"]]
+            if "planes" in item:
+                volume = np.zeros(item["shape"], item["dtype"])
+                for plane, (filled, rows) in zip(volume, item["planes"], strict=True):
+                    plane[decode(filled)] = decode(rows)
+                return volume
             if "dict" in item:
                 return {key: decode(entry) for key, entry in item["dict"].items()}
             return _own_dataclass(*item["class"])(**{key: decode(entry) for key, entry in item["fields"].items()})

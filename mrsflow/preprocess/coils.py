@@ -8,29 +8,18 @@ from mrsflow import spectra
 from mrsflow.flags import Flag
 from mrsflow.scan import Scan
 
-_STEP = "RF coil combination"
+STEP = "RF coil combination"
 _SAMPLED_TRANSIENTS = 64
 _SAME_SENSITIVITY = 0.7
 
 
 def combine_coils(scan: Scan) -> Scan:
     """Combine a scan and its reference with the same weights, so that their ratio stays true."""
-    coils, water = scan.size("coil"), scan.water
-    if water and water.size("coil") != coils:
-        text = (
-            f"The water reference has {water.size('coil')} coil(s) and the scan {coils}, "
-            "so their sizes cannot be compared. It was not used."
-        )
-        scan, water = replace(scan, water=None).flagged(Flag("reference_unusable", text)), None
-    if coils == 1:
-        return scan.skipped(_STEP, "The data hold one coil, or were combined on the scanner.")
-    rows = _sample(scan)
-    live = rows.any((0, 2))
-    if not live.all():
-        scan = scan.flagged(
-            Flag("dead_coil", f"{(~live).sum()} of {coils} coils gave no signal, and were left out.", "info")
-        )
-    whitening = _whitening(rows[:, live], scan) @ np.eye(coils)[live]
+    scan = comparable_reference(scan)
+    water = scan.water
+    if scan.size("coil") == 1:
+        return scan.skipped(STEP, "The data hold one coil, or were combined on the scanner.")
+    scan, whitening = live_whitening(scan, _sample(scan))
     direction, prominence = _sensitivity(whitening, scan)
     source = "the scan's own signal"
     if water:
@@ -49,8 +38,28 @@ def combine_coils(scan: Scan) -> Scan:
             scan = scan.flagged(Flag("reference_coils_differ", text))
         scan = replace(scan, water=_combined(readings[choice], directions[choice], whitening))
     return _combined(scan, direction, whitening).did(
-        _STEP, f"{live.sum()} coils, noise-whitened and weighted from {source}."
+        STEP, f"{len(whitening)} coils, noise-whitened and weighted from {source}."
     )
+
+
+def comparable_reference(scan: Scan) -> Scan:
+    """Without its reference, if that has another number of coils."""
+    if scan.water is None or scan.water.size("coil") == scan.size("coil"):
+        return scan
+    text = (
+        f"The water reference has {scan.water.size('coil')} coil(s) and the scan {scan.size('coil')}, "
+        "so their sizes cannot be compared. It was not used."
+    )
+    return replace(scan, water=None).flagged(Flag("reference_unusable", text))
+
+
+def live_whitening(scan: Scan, rows: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """The (live coil, coil) whitening for (row, coil, time) FIDs, and the scan with a flag if a coil is dead."""
+    live = rows.any((0, 2))
+    if not live.all():
+        text = f"{(~live).sum()} of {len(live)} coils gave no signal, and were left out."
+        scan = scan.flagged(Flag("dead_coil", text, "info"))
+    return scan, _whitening(rows[:, live], scan) @ np.eye(len(live))[live]
 
 
 def _sample(scan: Scan) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from mrsflow import spectra
 from mrsflow.basis import Basis
 from mrsflow.flags import Flag
-from mrsflow.quantify.model import SignalModel
+from mrsflow.quantify.model import Parameters, SignalModel
 from mrsflow.quantify.priors import amplitude_priors
 from mrsflow.quantify.result import Curves, Estimates, FitResult
 from mrsflow.quantify.varpro import Solution, VariableProjection
@@ -21,7 +21,7 @@ _TO_FITTED = {1: np.eye(1, dtype=np.float32), 2: np.array([[1, 1], [-1, 1]], np.
 _TO_SHOWN = {1: np.eye(1), 2: np.array([[1.0, 0], [-1, 1]])}
 _LABELS = {1: ("Spectrum",), 2: ("OFF", "DIFF")}
 # No basis is truer than this share of the tallest peak, so no spectrum counts as less noisy.
-_MODEL_ACCURACY = 1e-3
+MODEL_ACCURACY = 1e-3
 _BATCH = 16
 
 
@@ -37,7 +37,7 @@ class _Fit(NamedTuple):
 def fit_lcm(
     scan: Scan, basis: Basis, ppm_range: tuple[float, float] = DEFAULT_RANGE_PPM, device: str = "cpu"
 ) -> FitResult:
-    """Fit each masked voxel of an averaged and referenced scan."""
+    """Fit an averaged and referenced scan, with every component's own shift and width in each masked voxel."""
     model, data, solution, unit = _fit(scan, basis, ppm_range, device)
     parameters, conditions = solution.parameters, data.shape[1]
     per_unit = unit / np.sqrt(basis.points)
@@ -72,6 +72,17 @@ def fitted_fids(scan: Scan, basis: Basis) -> np.ndarray:
     return _TO_FITTED[data.shape[1]].T @ signal * unit[0]
 
 
+def with_own_lines(scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> tuple[Basis, Parameters]:
+    """The basis with the differences in shift and width that a fit finds among this voxel's components; and the fit."""
+    model, _, solution, _ = _fit(scan, basis, ppm_range, "cpu")
+    parameters = solution.parameters
+    shift_hz, lorentz_hz = (values - values.median() for values in (parameters.shift_hz, parameters.lorentz_hz))
+    # A line that is narrower than the common one must not grow without end.
+    factors = model.decay(shift_hz, lorentz_hz.clamp(min=-0.005 * basis.frequency_mhz))[0, :, None].numpy()
+    kept = basis.only(model.basis.names)
+    return replace(kept, fids=kept.fids * factors), parameters
+
+
 def _fit(scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str) -> _Fit:
     fids = scan.voxels
     mixing = _TO_FITTED[fids.shape[1]]
@@ -81,7 +92,7 @@ def _fit(scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str) 
 
     data = model.transform(torch.as_tensor(mixing @ fids, device=device))
     noise = spectra.noise_sd(fids, basis.dwell_s, basis.frequency_mhz).mean(1)
-    unit = np.maximum(noise, _MODEL_ACCURACY * data.abs().amax((1, 2)).cpu().numpy()).clip(1e-20)
+    unit = np.maximum(noise, MODEL_ACCURACY * data.abs().amax((1, 2)).cpu().numpy()).clip(1e-20)
     data /= torch.as_tensor(unit, device=device)[:, None, None]
     width_hz = scan.maps.get("width_hz", np.full(scan.mask.shape, 0.04 * basis.frequency_mhz))[scan.mask]
     batches = zip(data.split(_BATCH), torch.as_tensor(width_hz, device=device).split(_BATCH), strict=True)

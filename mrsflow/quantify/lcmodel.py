@@ -1,5 +1,7 @@
 """``lcmodel``: the input for the user's own LCModel executable, and its output as a fit result."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,11 +10,14 @@ from scipy.interpolate import CubicSpline
 
 from mrsflow import spectra
 from mrsflow.basis import Basis
+from mrsflow.errors import InputError
 from mrsflow.io.atomic import write_text
 from mrsflow.io.lcmodel_files import read_coord, write_lcmodel_basis, write_raw
 from mrsflow.metabolites import CORRECTIONS, MEASURED_MM, SUMS, canonical_name, is_broad, reported_quantities
+from mrsflow.mrsi.chunks import rows
 from mrsflow.quantify.methods import Unsuitable, usable_range
 from mrsflow.quantify.result import Curves, Estimates, FitResult
+from mrsflow.quantify.voxelwise import VoxelFits, fit_voxels, measured
 from mrsflow.scan import Scan
 
 CONTROL_FILE, COORD_FILE = "scan.control", "scan.coord"
@@ -22,10 +27,43 @@ _PUBLIC_KEY = 210387309
 _LONGEST_NAME = 6
 
 
+def fit_lcmodel(
+    scan: Scan, basis: Basis, ppm_range: tuple[float, float], folder: Path, run: Callable[[Path], Path]
+) -> FitResult:
+    """``run`` starts LCModel in the folder, and returns its .coord file. A volume goes voxel by voxel."""
+    if not scan.is_mrsi:
+        write_input(folder, scan, basis, ppm_range)
+        return read_result(run(folder), scan, basis, ppm_range)
+    (low, high), flags = usable_range(scan, ppm_range)
+    ppm, names = scan.ppm[spectra.within(scan.ppm, low, high)], reported_quantities(_given(basis))[0]
+
+    def fit_batch(voxels: np.ndarray) -> VoxelFits:
+        values, curves = np.full((3, len(voxels), len(names)), np.nan), np.full((4, len(voxels), len(ppm)), np.nan)
+        noise_sd, fwhm_hz = np.full((2, len(voxels)), np.nan)
+        for row, fid in enumerate(rows(scan)[voxels]):
+            voxel = Scan.single_voxel(fid, scan.acquisition, averaged=True)
+            (folder / COORD_FILE).unlink(missing_ok=True)
+            write_raw(folder / "scan.raw", fid) if row else write_input(folder, voxel, basis, ppm_range)
+            # A voxel that LCModel gives up on stays empty.
+            with suppress(InputError):
+                found = read_result(run(folder), voxel, basis, ppm_range)
+                estimates, own = found.estimates, found.curves
+                values[:, row] = estimates.amplitude[0], estimates.sd[0], estimates.tcr_covariance[0]
+                sharp = sum((curve[0] for name, curve in own.components.items() if not is_broad(name)), 0 * own.ppm)
+                parts = (own.data[0, 0], own.fit[0, 0], own.baseline[0, 0], sharp)
+                curves[:, row] = [np.interp(-ppm, -own.ppm, part) for part in parts]
+                noise_sd[row], fwhm_hz[row] = own.noise_sd[0, 0], found.fwhm_hz[0]
+        if np.isnan(noise_sd).all():
+            raise InputError("LCModel fitted no voxel. Run with -w, and read its messages in the work folder.")
+        return measured(Estimates(names, *values), list(curves), ppm, noise_sd, fwhm_hz=fwhm_hz)
+
+    return fit_voxels("lcmodel", scan, ppm, fit_batch, int(scan.mask.sum()), flags=flags)
+
+
 def write_input(folder: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> None:
     """LCModel gets the basis's metabolites, and a measured macromolecule spectrum in place of its own terms."""
-    if scan.acquisition.edited or scan.is_mrsi:
-        raise Unsuitable("mrsflow runs it on unedited single voxels only.")
+    if scan.acquisition.edited:
+        raise Unsuitable("mrsflow runs it on unedited scans only.")
     (low, high), _ = usable_range(scan, ppm_range)
     basis = basis.only(_given(basis))
     write_lcmodel_basis(folder / "scan.basis", basis.broadened(BASIS_WIDTH_HZ), scan.acquisition.echo_time_s)

@@ -9,12 +9,13 @@ from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.basis_files import read_basis, resample_basis
 from mrsflow.quantify.lcm import fit_lcm
+from mrsflow.quantify.lcm_volume import fit_lcm_volume
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
 from mrsflow.settings import Settings
 from mrsflow.simulate.basis import complete_basis, simulate_basis
 
-_NETWORKS = ("qnet", "qmrs", "b0net")
+_NETWORKS = ("qnet", "qmrs", "hyperfits", "b0net")
 """Each has a module here with ``fit_<name>(scan, basis, settings)``, imported when it is first asked for."""
 _FILTER_EDGE_PPM = 0.1
 _NARROWEST_PPM = 0.5
@@ -42,7 +43,10 @@ def usable_range(scan: Scan, ppm_range: tuple[float, float]) -> tuple[tuple[floa
     if high - low < _NARROWEST_PPM:
         raise InputError(f"The spectrum covers less than {_NARROWEST_PPM} ppm of the fit range. Change --fit-range.")
     text = f"The spectrum is narrower than the fit range, which was cut to {low:.2f} to {high:.2f} ppm."
-    return (low, high), () if (low, high) == tuple(ppm_range) else (Flag("fit_range_cut", text),)
+    # Fast MRSI gives up the macromolecules below 1 ppm as a matter of course.
+    usual = scan.is_mrsi and low <= 1.0 and high == ppm_range[1]
+    flag = Flag("fit_range_cut", text, "info" if usual else "warn")
+    return (low, high), () if (low, high) == tuple(ppm_range) else (flag,)
 
 
 def quantify(method: str, scan: Scan, basis: Basis, settings: Settings) -> FitResult:
@@ -51,7 +55,7 @@ def quantify(method: str, scan: Scan, basis: Basis, settings: Settings) -> FitRe
         raise InputError(f"There is no built-in method {method!r}; there are lcm, {', '.join(_NETWORKS)}.")
     ppm_range, flags = usable_range(scan, settings.fit_range_ppm)
     if method == "lcm":
-        result = fit_lcm(scan, basis, ppm_range, settings.device)
+        result = (fit_lcm_volume if scan.is_mrsi else fit_lcm)(scan, basis, ppm_range, settings.device)
     else:
         fit = getattr(importlib.import_module(f"mrsflow.quantify.{method}"), f"fit_{method}")
         result = fit(scan, basis, replace(settings, fit_range_ppm=ppm_range))

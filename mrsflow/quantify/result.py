@@ -11,6 +11,8 @@ import numpy as np
 from mrsflow.flags import Flag
 from mrsflow.metabolites import reported_quantities
 
+FQN_RANGE_PPM = (1.85, 4.0)
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -29,6 +31,29 @@ class Estimates:
         spread = matrix @ covariance
         with_tcr = spread @ matrix[names.index("tCr")] if "tCr" in names else np.full(spread.shape[:2], np.nan)
         return cls(names, amplitudes @ matrix.T, np.sqrt((spread * matrix).sum(-1).clip(0)), with_tcr)
+
+    @staticmethod
+    def typical_correlation(components: Sequence[str], covariance: np.ndarray) -> np.ndarray:
+        """Between the quantities, from the (voxel, component, component) covariances of some voxels."""
+        matrix = reported_quantities(components)[1]
+        return Estimates.mean_correlation(matrix @ covariance @ matrix.T)
+
+    @staticmethod
+    def mean_correlation(covariance: np.ndarray) -> np.ndarray:
+        covariance = covariance[np.isfinite(covariance).all((1, 2))]
+        sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2).clip(1e-30))
+        return (covariance / sd[:, None] / sd[..., None]).mean(0)
+
+    def widened(self, share: float) -> Estimates:
+        """With an independent error of this share of each amplitude."""
+        added = (share * self.amplitude) ** 2
+        own = added * (np.array(self.names) == "tCr")
+        return Estimates(self.names, self.amplitude, np.sqrt(self.sd**2 + added), self.tcr_covariance + own)
+
+    def scaled(self, factor: np.ndarray) -> Estimates:
+        """With each voxel's amplitudes times its factor."""
+        factor = factor[:, None]
+        return Estimates(self.names, self.amplitude * factor, self.sd * factor, self.tcr_covariance * factor**2)
 
     def ratios_to_tcr(self) -> tuple[np.ndarray, np.ndarray]:
         """Ratios and their SDs by the delta method; NaN where creatine is within one SD of zero."""
@@ -58,6 +83,8 @@ class Curves:
     """(spectrum, point) curves of each component, for single voxels."""
     noise_sd: np.ndarray
     """(voxel, spectrum), in the curves' units."""
+    voxels: np.ndarray | None = None
+    """For MRSI, which of the masked voxels these are: a large volume keeps the curves of only some."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +105,10 @@ class FitResult:
     details: dict[str, Any] = field(default_factory=dict)
     """Settings and fitted global terms, for the sidecar and the report."""
     flags: tuple[Flag, ...] = ()
+    measures: dict[str, np.ndarray] = field(default_factory=dict)
+    """For MRSI: (voxel,) measures of quality such as ``snr``, and any (voxel, quantity) parts of the SD."""
+    correlation: np.ndarray | None = None
+    """For MRSI: between the errors of the quantities, in a typical voxel."""
 
     def ratio(self, name: str) -> float:
         """A single voxel's ratio of a metabolite or sum to total creatine."""

@@ -1,6 +1,7 @@
 """From amplitudes to the numbers that users report: ratios to creatine and to water, and molal concentrations."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -36,49 +37,57 @@ class Table:
     missing: dict[str, str]
     molal_assumptions: dict[str, Any]
     flags: tuple[Flag, ...]
+    voxels: dict[str, np.ndarray] = field(default_factory=dict)
+    """Each column's (voxel, metabolite) values."""
 
 
-def water_amplitude(water: Scan) -> float:
-    """The reference's signal at time zero, in its file's units.
+def water_amplitudes(fids: np.ndarray, dwell_s: float, before_s: float = 0.0) -> np.ndarray:
+    """The signal of (voxel, time) references at time zero, or so long before it.
 
     The magnitude, which eddy currents and frequency leave alone, is followed back from its early decay,
     because receivers distort the first points.
     """
-    size, time_s = np.abs(water.voxels[0, 0]).astype(float), water.time_s
-    start = max(int(np.searchsorted(time_s, 0.001)), 2)
-    faded = np.flatnonzero(size[start:] < 0.6 * size[start : start + 4].mean())
-    early = slice(
-        start,
-        start + int(np.clip(faded[0] if len(faded) else len(size), 6, 0.04 / water.acquisition.dwell_s + 6)),
+    start = max(int(np.ceil(0.001 / dwell_s - 1e-9)), 2)
+    size = np.abs(fids[:, start : start + int(0.04 / dwell_s + 6)]).astype(float)
+    early = (size >= 0.6 * size[:, :4].mean(1, keepdims=True)).cumprod(1)
+    early[:, :6] = 1
+    powers = np.vander(((start + np.arange(size.shape[1])) * dwell_s + before_s) / 0.01, 3)
+    weighted = powers.T * early[:, None]
+    return np.exp(
+        np.linalg.solve(weighted @ powers, weighted @ np.log(size.clip(1e-30))[..., None])[:, -1, 0].clip(max=80)
     )
-    return float(np.exp(np.polyfit(time_s[early], np.log(size[early].clip(1e-30)), 2)[-1])) * water.scale
+
+
+def water_amplitude(water: Scan) -> float:
+    """A single voxel's, in its file's units."""
+    return float(water_amplitudes(water.voxels[0], water.acquisition.dwell_s)[0]) * water.scale
 
 
 def tabulate(
     result: FitResult, scan: Scan, fractions: np.ndarray | None = None, relaxation: Path | None = None
 ) -> Table:
-    """Scale a single voxel's result. ``fractions`` are its shares of GM, WM and CSF."""
+    """Scale a result. ``fractions`` are the shares of GM, WM and CSF; the rows are those of the first voxel."""
     estimates = result.estimates
-    amplitude = estimates.amplitude[0] * scan.scale
-    ratio_water, molal = np.full((2, len(amplitude)), np.nan)
+    amplitude = estimates.amplitude * scan.scale
+    ratio_water = molal = np.broadcast_to(np.nan, amplitude.shape)
     missing: dict[str, str] = {}
     assumptions: dict[str, Any] = {}
     flags: tuple[Flag, ...] = ()
     if scan.water is None:
         missing["ratio_water"] = "There is no usable water reference."
     else:
-        ratio_water = amplitude / (water_amplitude(scan.water) / _WATER_PROTONS)
-        typical = np.nanmax([0.0, *ratio_water[np.isin(estimates.names, ("tNAA", "tCr", "tCho"))]])
-        water_size, scan_size = (np.abs(part.voxels).max() * part.scale for part in (scan.water, scan))
-        suppressed = water_size < _LEAST_WATER_EXCESS * scan_size
-        if suppressed or not _PLAUSIBLE_RATIO[0] < typical < _PLAUSIBLE_RATIO[1]:
+        water, excess = _water(scan, scan.water)
+        ratio_water = amplitude / (water / _WATER_PROTONS).clip(1e-35)
+        singlets = ratio_water[:, np.isin(estimates.names, ("tNAA", "tCr", "tCho"))]
+        typical = np.median(np.nan_to_num(singlets).max(1, initial=0))
+        if excess < _LEAST_WATER_EXCESS or not _PLAUSIBLE_RATIO[0] < typical < _PLAUSIBLE_RATIO[1]:
             text = (
                 f"The main metabolites are {typical:.1g} of the water reference, where a brain gives about 0.0003. "
                 "The reference may be water-suppressed, or scaled differently from the scan."
             )
             flags = (Flag("water_scale_implausible", text),)
-            if suppressed or typical < _IMPOSSIBLY_LOW_RATIO:
-                ratio_water, missing["ratio_water"] = molal.copy(), text
+            if excess < _LEAST_WATER_EXCESS or typical < _IMPOSSIBLY_LOW_RATIO:
+                ratio_water, missing["ratio_water"] = molal, text
     if scan.water is None or "ratio_water" in missing:
         missing["molal_mmol_kg"] = missing["ratio_water"]
     elif fractions is None:
@@ -88,12 +97,25 @@ def tabulate(
         factors, assumptions = molal_factors(
             estimates.names, fractions, scan.acquisition, scan.water.acquisition, constants
         )
-        molal = ratio_water * factors
+        molal = ratio_water * factors.astype(ratio_water.dtype)
         if reasons := assumptions.get("NotComputed"):
             missing["molal_mmol_kg"] = " ".join(reasons)
     ratio, ratio_sd = estimates.ratios_to_tcr()
     if np.isnan(ratio).all():
         missing["ratio_tcr"] = "No creatine was found."
-    columns = (amplitude, ratio[0], ratio_sd[0], estimates.crlb_percent()[0], ratio_water, molal)
-    rows = zip(estimates.names, *(column.tolist() for column in columns), strict=True)
-    return Table([dict(zip(COLUMNS, row, strict=True)) for row in rows], missing, assumptions, flags)
+    columns = (amplitude, ratio, ratio_sd, estimates.crlb_percent(), ratio_water, molal)
+    rows = as_rows(estimates.names, [column[0] for column in columns])
+    return Table(rows, missing, assumptions, flags, dict(zip(COLUMNS[1:], columns, strict=True)))
+
+
+def as_rows(names: Sequence[str], columns: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+    rows = zip(names, *(column.tolist() for column in columns), strict=True)
+    return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
+
+
+def _water(scan: Scan, water: Scan) -> tuple[np.ndarray, float]:
+    """The (voxel, 1) amplitudes in the file's units, and how far the reference outweighs the scan."""
+    if scan.is_mrsi:
+        return scan.maps["water_amplitude"][scan.mask][:, None] * scan.scale, float(scan.traces["water_excess"])
+    water_size, scan_size = (np.abs(part.voxels).max() * part.scale for part in (water, scan))
+    return np.array([[water_amplitude(water)]]), water_size / scan_size

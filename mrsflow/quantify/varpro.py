@@ -19,6 +19,7 @@ from mrsflow.quantify.baseline import spline_modes
 from mrsflow.quantify.model import GAUSS_RATE, Parameters, SignalModel
 from mrsflow.quantify.nnls import solve_masked, solve_nonnegative
 from mrsflow.quantify.priors import AmplitudePriors, line_priors
+from mrsflow.quantify.shrinkage import Shrinkage
 
 # The terms that all components share lead the parameter vector; each component's shift and width follow.
 PHASE0, PHASE1, SHIFT, LORENTZ, GAUSS_SQUARED, SKEW = range(6)
@@ -26,8 +27,6 @@ _SKEW_TERMS = 2
 _SHARED = SKEW + _SKEW_TERMS
 _FLEXIBILITIES = torch.logspace(math.log10(0.15), math.log10(7.0), 9, dtype=torch.float64)
 """Candidate degrees of freedom of the baseline in each ppm."""
-_STUDENT_DEGREES = 8.0
-_LOWEST_NORMAL_NAA = 0.85
 # Steps at most, and the gain in chi-squared below which a round ends.
 _ROUNDS = ((4, 30.0), (4, 1.0), (5, 0.3), (12, 0.05))
 
@@ -77,7 +76,7 @@ class VariableProjection:
             return torch.as_tensor(np.asarray(values), device=time_s.device)
 
         self._signed = tensor([name in CORRECTIONS for name in names])
-        self._contrasts, self._scales, self._lesion_scales, self._naa_share = map(tensor, priors)
+        self._shrinkage = Shrinkage(priors, time_s.device)
         modes, roughness = spline_modes(len(model.ppm), round(float(np.ptp(model.ppm)), 2))
         self._modes, self._roughness = tensor(modes), tensor(roughness)
         # An asymmetric line is a phase that bends over time. Both terms level off, so late noise cannot steer.
@@ -219,13 +218,7 @@ class VariableProjection:
         freedom = 2 * (len(self._modes) - absorbed.sum(-1)) - 1.5 * self._count / inner.shape[1]
         # A misfit counts as noise, so it widens the intervals instead of overruling the priors.
         precision = 1 / (left / freedom.clamp(min=1)).clamp(min=0.5)
-        present = point.amplitudes.clamp(min=0)
-        naa, overall = (present @ self._naa_share.T).chunk(2, 1)
-        lesion = (_LOWEST_NORMAL_NAA - naa / overall.clamp(min=1e-9)).clamp(min=0)
-        sd = (present @ self._scales.T + lesion * (present @ self._lesion_scales.T)).clamp(min=1e-3)
-        surprise = (point.amplitudes @ self._contrasts.T / sd) ** 2
-        strength = (_STUDENT_DEGREES + 1) / (_STUDENT_DEGREES + surprise) / sd**2
-        return _Weights(precision, weights.flexibility, self._contrasts.T * strength[:, None] @ self._contrasts)
+        return _Weights(precision, weights.flexibility, self._shrinkage.precision(point.amplitudes))
 
     def _best_flexibility(self, point: _Point, weights: _Weights) -> Tensor:
         """For each condition, the flexibility under which the linearised fit makes the data most probable."""

@@ -55,6 +55,15 @@ def draw_amplitudes(
     return np.stack([levels.get(name, np.zeros(len(severity))) for name in names], axis=1)
 
 
+def tempered(amplitudes: np.ndarray, names: Sequence[str], acquisition: Acquisition) -> np.ndarray:
+    """With macromolecules as spectra of the shortest echo times show them: about half as tall as NAA at 2 ppm.
+
+    Following their short apparent T2 back to zero, as ``draw_amplitudes`` does, makes them taller than NAA.
+    """
+    factor = min(1.0, 0.35 + acquisition.echo_time_s / 0.045)
+    return amplitudes * np.where([name in MACROMOLECULES for name in names], factor, 1)
+
+
 def draw_parameters(
     rng: np.random.Generator,
     basis: Basis,

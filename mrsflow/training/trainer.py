@@ -84,7 +84,11 @@ def train(make_recipe: Callable[[], Recipe], run: Run, report: Callable[[int, fl
         "Device": f"{run.device}, {torch.get_num_threads()} thread(s)",
         "MrsflowVersion": __version__,
     }
-    save_weights(run.out_file, {name: value.cpu().numpy() for name, value in network.state_dict().items()}, card)
+    # A recipe may name a smaller type for its file.
+    stored = {
+        name: value.to("cpu", getattr(recipe, "stored_type", None)) for name, value in network.state_dict().items()
+    }
+    save_weights(run.out_file, {name: value.numpy() for name, value in stored.items()}, card)
     run.checkpoint.unlink(missing_ok=True)
     return card
 

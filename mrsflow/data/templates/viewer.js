@@ -1,0 +1,129 @@
+((root) => {
+  const find = (selector) => root.querySelector(selector);
+  const scan = JSON.parse(find("script[type='application/json']").textContent);
+  const bytes = (text) => {
+    const characters = atob(text), result = new Uint8Array(characters.length);
+    for (let index = 0; index < result.length; index++) result[index] = characters.charCodeAt(index);
+    return result.buffer;
+  };
+  const [width, height] = scan.shape, points = scan.ppm.length, GOOD = 2;
+  const state = new Uint8Array(bytes(scan.state)), colours = new Uint8Array(bytes(scan.colours));
+  const spectra = new Int8Array(bytes(scan.data));
+  for (const part of [scan.fit, scan.baseline]) part.weights = new Int8Array(bytes(part.weights));
+  for (const map of scan.maps) map.values = new Uint16Array(bytes(map.values));
+  // Only fitted voxels are stored, in the order of `state`.
+  let count = 0;
+  const rows = Int32Array.from(state, (kind) => (kind ? count++ : -1));
+  const canvas = find("canvas"), [choice, slider, opacity, all] = ["map", "slice", "opacity", "all"].map((name) => find(`[name=${name}]`));
+  const backgrounds = (scan.backgrounds ?? []).map((src) => Object.assign(new Image(), { src, onload: drawMap }));
+  let x = width >> 1, y = height >> 1;
+
+  const cell = (column, line) => (slider.valueAsNumber * height + line) * width + column;
+  const fromTop = (line) => (scan.edges.upward ? height - 1 - line : line);
+  const share = (map, row) => (map.values[row] ? Math.sinh((map.values[row] - 32768) / 4096) : NaN);
+  const value = (map, row) => map.low + (map.high - map.low) * share(map, row);
+  const text = (number) => (Number.isNaN(number) ? "n/a" : String(Number(number.toPrecision(3))));
+  const curve = ({ shapes, weights }, row) =>
+    scan.ppm.map((_, point) =>
+      shapes.reduce((sum, shape, index) => {
+        const root = weights[row * shapes.length + index] / 127;
+        return sum + shape[point] * root * Math.abs(root);
+      }, 0),
+    );
+
+  function drawMap() {
+    const pen = canvas.getContext("2d"), map = scan.maps[choice.selectedIndex], background = backgrounds[slider.valueAsNumber];
+    const across = canvas.width / width, down = canvas.height / height;
+    pen.fillStyle = "#000";
+    pen.fillRect(0, 0, canvas.width, canvas.height);
+    if (background?.complete) {
+      if (scan.edges.upward) pen.setTransform(1, 0, 0, -1, 0, canvas.height);
+      pen.drawImage(background, 0, 0, canvas.width, canvas.height);
+      pen.resetTransform();
+    }
+    pen.globalAlpha = background ? opacity.valueAsNumber : 1;
+    for (let line = 0; line < height; line++) {
+      for (let column = 0; column < width; column++) {
+        const at = cell(column, line), level = state[at] === GOOD || (state[at] && all.checked) ? share(map, rows[at]) : NaN;
+        if (Number.isNaN(level)) continue;
+        const colour = 3 * Math.round(255 * Math.min(Math.max(level, 0), 1));
+        pen.fillStyle = `rgb(${colours.subarray(colour, colour + 3)})`;
+        pen.fillRect(column * across, fromTop(line) * down, across, down);
+      }
+    }
+    pen.globalAlpha = 1;
+    for (const [strokeStyle, lineWidth] of [["#000", 7], ["#fff", 3]]) {
+      Object.assign(pen, { strokeStyle, lineWidth }).strokeRect(x * across, fromTop(y) * down, across, down);
+    }
+    Object.assign(pen, { fillStyle: "#fff", font: "bold 26px sans-serif", textAlign: "center", textBaseline: "middle" });
+    const [right, bottom] = [canvas.width - 16, canvas.height - 16];
+    const places = [[16, bottom / 2], [right, bottom / 2], [right / 2, 18], [right / 2, bottom]];
+    [...scan.edges.letters].forEach((letter, edge) => pen.fillText(letter, ...places[edge]));
+    find(".low").textContent = text(map.low);
+    find(".high").textContent = text(map.high);
+    find("output").textContent = `${scan.slices[slider.valueAsNumber]} of 0–${scan.sliceCount - 1}`;
+  }
+
+  function drawSpectrum() {
+    const row = rows[cell(x, y)], verdict = ["not fitted", "outside the quality mask", "good"][state[cell(x, y)]];
+    find(".place").textContent = `Voxel ${x}, ${y}, ${scan.slices[slider.valueAsNumber]}: ${verdict}`;
+    const left = Math.max(...scan.ppm), span = left - Math.min(...scan.ppm), across = (ppm) => 10 + (500 * (left - ppm)) / span;
+    let drawing = '<path class="axis" d="M10 294H510"/><text x="260" y="326" text-anchor="middle">Chemical shift (ppm)</text>';
+    for (let tick = Math.floor(2 * left) / 2; tick >= left - span; tick -= 0.5) {
+      drawing += `<path class="axis" d="M${across(tick)} 294v4"/><text x="${across(tick)}" y="310" text-anchor="middle">${tick}</text>`;
+    }
+    const facts = [];
+    if (row >= 0) {
+      const data = Array.from(spectra.subarray(row * points, (row + 1) * points), (code) => code / 127);
+      const fit = curve(scan.fit, row), baseline = curve(scan.baseline, row), misfit = data.map((level, point) => level - fit[point]);
+      const below = Math.min(...data, ...baseline) - 1.1 * Math.max(...misfit), residual = misfit.map((level) => level + below);
+      const top = Math.max(...data, ...fit), range = top - Math.min(...residual) || 1;
+      for (const [name, colour, levels] of [["data", "#1a1a1a", data], ["baseline", "#999", baseline], ["fit", "#d55e00", fit], ["residual", "#0072b2", residual]]) {
+        const path = levels.map((level, point) => `${across(scan.ppm[point]).toFixed(1)},${(6 + (282 * (top - level)) / range).toFixed(1)}`);
+        drawing += `<polyline class="${name}" stroke="${colour}" points="${path.join(" ")}"/>`;
+      }
+      for (const map of new Set([scan.maps[choice.selectedIndex], ...scan.maps.slice(0, 4), ...scan.maps.slice(-4, -2)])) {
+        const fact = document.createElement("div");
+        fact.appendChild(document.createElement("dt")).textContent = map.title;
+        fact.appendChild(document.createElement("dd")).textContent = text(value(map, row));
+        facts.push(fact);
+      }
+    }
+    find("svg").innerHTML = drawing;
+    find(".facts").replaceChildren(...facts);
+  }
+
+  function draw() {
+    x = Math.min(Math.max(x, 0), width - 1);
+    y = Math.min(Math.max(y, 0), height - 1);
+    drawMap();
+    drawSpectrum();
+  }
+
+  canvas.addEventListener("click", (event) => {
+    x = Math.floor((event.offsetX / canvas.clientWidth) * width);
+    y = fromTop(Math.floor((event.offsetY / canvas.clientHeight) * height));
+    draw();
+  });
+  canvas.addEventListener("keydown", (event) => {
+    const up = scan.edges.upward ? 1 : -1;
+    const move = { ArrowLeft: [-1, 0, 0], ArrowRight: [1, 0, 0], ArrowUp: [0, up, 0], ArrowDown: [0, -up, 0], PageUp: [0, 0, 1], PageDown: [0, 0, -1] }[event.key];
+    if (!move) return;
+    event.preventDefault();
+    x += move[0];
+    y += move[1];
+    slider.valueAsNumber += move[2];
+    draw();
+  });
+  find(".controls").addEventListener("input", draw);
+
+  // Whole pixels to a voxel leave no seams between them.
+  const pixels = Math.ceil(800 / width);
+  Object.assign(canvas, { width: pixels * width, height: Math.max(Math.round(pixels * scan.aspect), 1) * height });
+  choice.append(...scan.maps.map((map) => new Option(map.title)));
+  slider.max = scan.slices.length - 1;
+  slider.value = Math.max(scan.slices.findIndex((slice) => slice >= Number(root.dataset.slice)), 0);
+  find(".slices").hidden = scan.slices.length < 2;
+  find(".anatomy").hidden = !backgrounds.length;
+  draw();
+})(document.currentScript.parentElement);

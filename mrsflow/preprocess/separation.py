@@ -1,0 +1,96 @@
+"""Separating a nuisance signal from the brain's, by what each may look like.
+
+This is L2-regularised projection (Bilgic et al. 2014) in its Bayesian form. The plain method takes whatever
+resembles the nuisance. Here the brain's signals have a covariance too, so they keep what is more like them, and
+each voxel gets the strength under which its own data are most probable.
+"""
+
+import numpy as np
+
+from mrsflow import spectra
+from mrsflow.basis import Basis
+from mrsflow.scan import Acquisition
+from mrsflow.simulate.tissue import draw_amplitudes, tempered
+
+_DRAWS = 400
+_STRENGTHS = np.logspace(-5, 1, 19)
+_NEGLIGIBLE = 0.03
+
+
+class Separator:
+    """``unwanted`` and ``wanted`` are factors: each signal is their (row, time) rows, mixed with weights of SD one.
+
+    ``noise`` is the variance of a complex sample.
+    """
+
+    def __init__(self, unwanted: np.ndarray, wanted: np.ndarray, noise: float) -> None:
+        # The rows of a factor are orthogonal, so inverting the wanted covariance is a weight on each.
+        power = (np.abs(wanted) ** 2).sum(1)
+        weighted = (unwanted - (unwanted @ wanted.conj().T / (power + noise)) @ wanted) / noise
+        visible, rotation = np.linalg.eigh(unwanted @ weighted.conj().T)
+        visible = visible.clip(1e-12)
+        self._analysis = (weighted.conj().T @ rotation / np.sqrt(visible)).astype(np.complex64)
+        self._synthesis = (rotation.conj().T @ unwanted / np.sqrt(visible)[:, None]).astype(np.complex64)
+        variance = _STRENGTHS[:, None] ** 2 * visible
+        self._shares, self._volumes = (variance / (1 + variance)).astype(np.float32), np.log1p(variance).sum(1)
+
+    def strength(self, fids: np.ndarray) -> np.ndarray:
+        """The (voxel, candidate) probability of each strength."""
+        return self._probability(fids @ self._analysis)
+
+    def unwanted(self, fids: np.ndarray, strength: np.ndarray | None = None) -> np.ndarray:
+        found = fids @ self._analysis
+        return (found * ((self._probability(found) if strength is None else strength) @ self._shares)) @ self._synthesis
+
+    def _probability(self, found: np.ndarray) -> np.ndarray:
+        # Written as what is left over, the sum keeps its precision beside a huge peak.
+        score = -(np.abs(found).astype(float) ** 2) @ (1 - self._shares.astype(float)).T - self._volumes
+        odds = np.exp(score - score.max(1, keepdims=True))
+        return (odds / odds.sum(1, keepdims=True)).astype(np.float32)
+
+
+def factor(examples: np.ndarray, floor: float) -> np.ndarray:
+    """Orthogonal rows with the second moment of (example, time) signals, less directions weaker than ``floor``."""
+    scaled = examples.astype(complex) / np.sqrt(len(examples))
+    if len(scaled) > scaled.shape[1]:
+        variance, vectors = np.linalg.eigh(scaled.conj().T @ scaled)
+        directions = vectors.conj().T * np.sqrt(variance.clip(0))[:, None]
+    else:
+        variance, vectors = np.linalg.eigh(scaled @ scaled.conj().T)
+        directions = vectors.conj().T @ scaled
+    return directions[variance >= min(max(floor, 1e-13 * variance[-1]), variance[-1])]
+
+
+def wanted_factor(parts: list[np.ndarray], noise: float) -> np.ndarray:
+    """The factor of a sum of independent signals, each given by examples."""
+    total = sum(map(len, parts))
+    return factor(np.concatenate([part * np.sqrt(total / len(part)) for part in parts]), _NEGLIGIBLE * noise)
+
+
+def brain_examples(
+    basis: Basis, acquisition: Acquisition, lipid: bool = False, times: slice = slice(None), spread_ppm: float = 0.012
+) -> np.ndarray:
+    """(example, time) FIDs of healthy to tumour-like brain, with NAA, creatine and choline at about one together."""
+    rng = np.random.default_rng(0)
+    severity = rng.random(_DRAWS) * (rng.random(_DRAWS) < 0.5)
+    amplitudes = tempered(draw_amplitudes(rng, basis.names, acquisition, severity, 0.25), basis.names, acquisition)
+    amplitudes *= [lipid or not name.startswith("Lip") for name in basis.names]
+    width = np.exp(rng.uniform(np.log(0.02), np.log(0.11), (_DRAWS, 1)))
+    cycles = basis.time_s[times] * basis.frequency_mhz
+    lines = _lines(rng, cycles, rng.normal(0, spread_ppm, (_DRAWS, 1)), width)
+    return amplitudes.astype(np.complex64) / 50 @ basis.fids[:, 0, times] * lines
+
+
+def peak_examples(
+    cycles: np.ndarray, ppm_range: tuple[float, float], width_range: tuple[float, float], count: int = 200
+) -> np.ndarray:
+    """(example, time) single lines of size one, anywhere in these ranges. ``cycles`` is time in seconds times MHz."""
+    rng = np.random.default_rng(1)
+    ppm = np.linspace(*ppm_range, count)[:, None]
+    return _lines(rng, cycles, spectra.WATER_PPM - ppm, np.exp(rng.uniform(*np.log(width_range), (count, 1))))
+
+
+def _lines(rng: np.random.Generator, cycles: np.ndarray, shift_ppm: np.ndarray, width_ppm: np.ndarray) -> np.ndarray:
+    lorentzian = rng.uniform(0.2, 1, width_ppm.shape)
+    decay = spectra.voigt(cycles, lorentzian * width_ppm, np.sqrt(1 - lorentzian) * width_ppm)
+    return spectra.phasor(2 * np.pi * (shift_ppm * cycles % 1)) * decay.clip(1e-12).astype(np.float32)

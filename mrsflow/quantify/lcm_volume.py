@@ -1,0 +1,161 @@
+"""``lcm`` for MRSI: the same model and priors as for a single voxel, with one line for a voxel's components.
+
+How the components' shifts and widths differ is fitted once, to the volume's mean spectrum.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrsflow.basis import Basis
+from mrsflow.mrsi.chunks import rows, sample
+from mrsflow.quantify.baseline import spline_modes
+from mrsflow.quantify.gauss_newton import (
+    GAUSS_SQUARED,
+    LINE_TERMS,
+    LORENTZ,
+    PHASE0,
+    PHASE1,
+    SHIFT,
+    GaussNewton,
+    LineShapes,
+    State,
+    Step,
+    covariance,
+)
+from mrsflow.quantify.lcm import MODEL_ACCURACY, with_own_lines
+from mrsflow.quantify.model import SignalModel
+from mrsflow.quantify.priors import amplitude_priors
+from mrsflow.quantify.result import Estimates, FitResult
+from mrsflow.quantify.shrinkage import Shrinkage
+from mrsflow.quantify.voxelwise import VoxelFits, decoded, fit_voxels, measured
+from mrsflow.scan import Scan
+
+STEPS = 8
+_SETTLED = 0.1
+# What sharing one line costs an amplitude. The covariance cannot show it, and at high SNR it is most of the error.
+_SHARED_LINE_ERROR = 0.015
+_BATCH = 256
+_FLEXIBILITIES = (0.3, 1.2, 4.0)
+_KNOT_PPM = 0.14
+Start = Callable[[np.ndarray], State]
+"""For flat indices of voxels, where their fits begin; amplitudes are in the basis's units."""
+
+
+class VolumeFit:
+    def __init__(self, scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str = "cpu") -> None:
+        self._scan = scan
+        basis, mean = with_own_lines(_mean_voxel(scan), basis, ppm_range)
+        self.model = SignalModel(replace(basis, fids=basis.fids / np.float32(basis.points**0.5)), ppm_range, device)
+        self._device = self.model.time_s.device
+        modes, roughness = spline_modes(len(self.model.ppm), round(float(np.ptp(self.model.ppm)), 2), _KNOT_PPM)
+        self._roughness = self._tensor(roughness)
+        shrinkage = Shrinkage(amplitude_priors(basis.names, scan.acquisition), self._device, torch.float32)
+        self._fit = GaussNewton(self.model, LineShapes(self.model.time_s * basis.frequency_mhz), shrinkage, modes)
+        self._freedom = 2 * len(self.model.ppm) - 4 - 0.5 * len(basis.names)
+        mhz, line = basis.frequency_mhz, np.zeros((1, LINE_TERMS))
+        line[0, [PHASE0, PHASE1, SHIFT]] = mean.phase0_rad[0], mean.phase1_rad_per_ppm[0], mean.shift_hz.median() / mhz
+        line[0, [LORENTZ, GAUSS_SQUARED]] = mean.lorentz_hz.median() / mhz, (mean.gauss_hz[0] / mhz) ** 2
+        self._typical = State(self._tensor(mean.amplitudes), self._fit.bounded(self._tensor(line)))
+
+    def _tensor(self, values: object) -> Tensor:
+        return torch.as_tensor(np.asarray(values), dtype=torch.float32, device=self._device)
+
+    @torch.inference_mode()
+    def solve(self, voxels: np.ndarray, start: Start | None = None, steps: int = STEPS) -> tuple[VoxelFits, Tensor]:
+        """The voxels' fits, and the covariance of their amplitudes in units of each one's noise."""
+        scan, model, fit = self._scan, self.model, self._fit
+        data = model.transform(torch.as_tensor(rows(scan)[voxels], device=self._device))
+        noise_sd = scan.maps["noise_sd"].flat[voxels]
+        unit = np.maximum(noise_sd, MODEL_ACCURACY * data.abs().amax(1).cpu().numpy()).clip(1e-20).astype(np.float32)
+        data /= self._tensor(unit)[:, None]
+        per_unit = unit / np.float32(model.basis.points**0.5)
+        if start:
+            given = start(voxels)
+            state = State(given.amplitudes / self._tensor(per_unit)[:, None], fit.bounded(given.line))
+        else:
+            state = self._first_guess(data)
+        step, absorbed, excess = self._descend(data, state, steps)
+        state, count = step.state, len(model.basis.names)
+        spread = covariance(step)[:, :count, :count] * excess[:, None, None]
+        found = Estimates.from_components(model.basis.names, state.amplitudes.cpu().numpy(), spread.cpu().numpy())
+        curves, line = decoded(fit, data, state, absorbed, unit)
+        return measured(found.widened(_SHARED_LINE_ERROR).scaled(per_unit), curves, model.ppm, noise_sd, **line), spread
+
+    def _descend(self, data: Tensor, state: State, steps: int) -> tuple[Step, Tensor, Tensor]:
+        """Each voxel's last step, its baseline's shares, and the factor on the noise variance that it assumed."""
+        fit, going = self._fit, torch.arange(len(data), device=self._device)
+        precision, free, last = data.real.new_ones(len(data)), None, None
+        absorbed, excess = self._absorbed(2 * precision), torch.ones_like(precision)
+        for number in range(steps):
+            products = fit.products(fit.linearise(data[going], state))
+            if number == min(steps - 1, 1):
+                absorbed = self._absorbed(self._best_flexibility(products, state, precision))
+            system = fit.normal_equations(products, state, absorbed[going], precision)
+            step = fit.step(system, state, free, rounds=8 if number or steps == 1 else 1)
+            # A misfit counts as noise, so it widens the intervals instead of overruling the priors.
+            variance = (step.misfit / self._freedom / precision).clamp(min=0.5)
+            excess[going] = variance * precision
+            if last is None or len(going) == len(data):
+                last = step
+            else:
+                for whole, part in zip((*last.state, last.hessian), (*step.state, step.hessian), strict=True):
+                    whole[going] = part
+            moving = (fit.change(state, step) > _SETTLED) | (number == 0)
+            # Late steps are halved, which ends the swinging between a narrow and a wide line.
+            line = step.state.line if number < 2 else (step.state.line + state.line) / 2
+            state = State(step.state.amplitudes[moving], line[moving])
+            going, free, precision = going[moving], step.free[moving], 1 / variance[moving]
+            if not len(going):
+                break
+        assert last is not None
+        return last, absorbed, excess
+
+    def _first_guess(self, data: Tensor) -> State:
+        """The mean spectrum's fit at each voxel's size. It sets only the first step's derivatives and prior weights."""
+        (signal,) = self._fit.signals(self._typical)
+        sharp = (signal - self._fit.baseline(signal, self._absorbed(self._tensor([2.0]))))[0]
+        size = (self._fit.phased(data, self._typical.line) @ sharp.conj()).real / sharp.norm().square().clamp(min=1e-12)
+        amplitudes = self._typical.amplitudes * size.clamp(min=3 / sharp.norm().clamp(min=1e-6))[:, None]
+        return State(amplitudes, self._typical.line.expand(len(data), -1))
+
+    def _absorbed(self, flexibility: Tensor) -> Tensor:
+        return 1 / (1 + self._roughness / flexibility[:, None] ** 4)
+
+    def _best_flexibility(self, products: tuple[Tensor, Tensor], state: State, precision: Tensor) -> Tensor:
+        """The mean over a few candidates, each weighted by how probable it makes the data."""
+        scores = []
+        for flexibility in self._tensor(_FLEXIBILITIES)[:, None]:
+            system = self._fit.normal_equations(products, state, self._absorbed(flexibility), precision)
+            diagonal = torch.linalg.cholesky_ex(system).L.diagonal(dim1=1, dim2=2)
+            baseline_volume = 2 * torch.log1p(flexibility**4 / self._roughness[2:]).sum()
+            scores.append(diagonal[:, -1] ** 2 + 2 * diagonal[:, :-1].log().sum(1) + baseline_volume)
+        odds = (-torch.stack(scores).nan_to_num(1e30, 1e30, 1e30) / 2).softmax(0)
+        return (self._tensor(_FLEXIBILITIES).log() @ odds).exp()
+
+
+def fit_lcm_volume(
+    scan: Scan,
+    basis: Basis,
+    ppm_range: tuple[float, float],
+    device: str = "cpu",
+    start: Start | None = None,
+    steps: int = STEPS,
+) -> FitResult:
+    fit = VolumeFit(scan, basis, ppm_range, device)
+    spread = fit.solve(sample(np.flatnonzero(scan.mask), _BATCH))[1].cpu().numpy()
+    correlation = Estimates.typical_correlation(fit.model.basis.names, spread)
+    return fit_voxels(
+        "lcm", scan, fit.model.ppm, lambda voxels: fit.solve(voxels, start, steps)[0], _BATCH, correlation=correlation
+    )
+
+
+def _mean_voxel(scan: Scan) -> Scan:
+    """Of the voxels with the taller singlets, whose lines are the narrower."""
+    voxels = np.flatnonzero(scan.mask)
+    size = scan.maps["size"].flat[voxels]
+    fids = rows(scan)[sample(voxels[size >= np.median(size)], 400)]
+    return Scan.single_voxel(fids.mean(0), scan.acquisition, averaged=True)

@@ -1,0 +1,102 @@
+"""The part of a participant's page that shows one processed volume."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from mrsflow.analysis import Analysis, Judged
+from mrsflow.flags import verdict
+from mrsflow.metabolites import MAJOR, SUMS
+from mrsflow.mrsi.chunks import as_map
+from mrsflow.mrsi.derivatives import quality_maps
+from mrsflow.mrsi.means import mean_curves
+from mrsflow.mrsi.quality import faults
+from mrsflow.reports import figures
+from mrsflow.reports.pages import render
+from mrsflow.reports.svg import BLUE, ORANGE, png_url, text_at
+from mrsflow.reports.viewer import COLOURS, aspect, colour_limits, edges, image_url, viewer_data
+
+_OPACITY = 0.8
+_CELL, _MARGIN = 16, 48
+
+
+def render_volume_section(analysis: Analysis, judged: Sequence[Judged]) -> str:
+    scan, png, first = analysis.scan, analysis.anatomy.overlay_png, judged[0]
+    fullest = int(as_map(first.good + 0.01, scan.mask).sum((0, 1)).argmax())
+    names, columns = first.result.estimates.names, first.table.voxels
+    layers = [(f"{name}/tCr", columns["ratio_tcr"][:, names.index(name)]) for name in MAJOR if name in names]
+    return render(
+        "volume.html",
+        analysis=analysis,
+        fits=list(map(_fit, judged)),
+        sums=SUMS,
+        metrics=first.metrics,
+        faults={reason: int(voxels.sum()) for reason, voxels in faults(scan, first.result).items() if voxels.any()},
+        slice=fullest,
+        letters=edges(scan)["letters"],
+        aspect=scan.mask.shape[0] / scan.mask.shape[1] / aspect(scan),
+        maps=[_map(analysis, first, fullest, *layer) for layer in (*layers, *quality_maps(scan, first).values())],
+        colour_bar=image_url(COLOURS[None]),
+        viewer=viewer_data(analysis, judged),
+        steps=list(zip(scan.steps, figures.step_figures(scan), strict=True)),
+        overlay=None if png is None else png_url(png.tobytes()),
+    )
+
+
+def _fit(judged: Judged) -> dict[str, Any]:
+    result = judged.result
+    return {
+        "method": result.method,
+        "status": verdict(judged.flags),
+        "figures": figures.fit_figures(mean_curves(result.curves, judged.good)),
+        "correlation": None if result.correlation is None else _correlation(result.estimates.names, result.correlation),
+        "rows": sorted(judged.table.rows, key=lambda row: row["metabolite"] not in SUMS),
+        "missing": judged.table.missing,
+        "details": result.details,
+    }
+
+
+def _map(analysis: Analysis, judged: Judged, number: int, title: str, values: np.ndarray) -> dict[str, Any]:
+    """One slice's good voxels, over the anatomy if there is one."""
+    scan, background = analysis.scan, analysis.anatomy.background
+    low, high = colour_limits(values, judged.good)
+    plane = as_map(np.where(judged.good, values, np.nan), scan.mask, np.nan)[:, :, number]
+    grey = np.zeros(plane.shape) if background is None else background[:, :, number]
+    plane = np.kron(plane, np.ones((len(grey) // len(plane),) * 2))
+    coloured = COLOURS[np.nan_to_num(255 * (plane - low) / (high - low)).clip(0, 255).astype(int)]
+    share = np.isfinite(plane)[..., None] * (1.0 if background is None else _OPACITY)
+    pixels = (share * coloured + (1 - share) * grey[..., None]).astype(np.uint8).swapaxes(0, 1)
+    return {
+        "title": title,
+        "low": low,
+        "high": high,
+        "url": image_url(pixels[::-1] if edges(scan)["upward"] else pixels),
+    }
+
+
+def _correlation(names: Sequence[str], matrix: np.ndarray) -> Markup:
+    singles = [index for index, name in enumerate(names) if name not in SUMS]
+    parts = []
+    for row, index in enumerate(singles):
+        place = _MARGIN + (row + 0.75) * _CELL
+        parts.append(text_at(_MARGIN - 4, place, names[index], "end"))
+        upright = text_at(0, 0, names[index], "start")
+        parts.append(Markup('<g transform="translate({} {}) rotate(-90)">{}</g>').format(place, _MARGIN - 4, upright))
+        for column, other in enumerate(singles):
+            value = float(np.nan_to_num(matrix[index, other]))
+            parts.append(
+                Markup(
+                    '<rect x="{}" y="{}" width="15" height="15" fill="{}" opacity="{:.2f}">'
+                    "<title>{} and {}: {:.2f}</title></rect>"
+                ).format(
+                    *(_MARGIN + step * _CELL for step in (column, row)),
+                    ORANGE if value > 0 else BLUE, abs(value), names[index], names[other], value,
+                )
+            )  # fmt: skip
+    return Markup(
+        '<figure><figcaption><strong>Correlation of errors</strong><span><b style="color:{1}">■</b> −1</span>'
+        '<span>white 0</span><span><b style="color:{2}">■</b> +1</span></figcaption><svg viewBox="0 0 {0} {0}" '
+        'role="img" aria-label="Correlation between the metabolites\' errors">{3}</svg></figure>'
+    ).format(_MARGIN + len(singles) * _CELL, BLUE, ORANGE, Markup("").join(parts))
