@@ -69,13 +69,13 @@ def test_demo_runs_without_a_warning(inside, out):
 
 
 def test_real_scans_give_the_numbers_of_a_local_run(inside, out, data, tmp_path):
-    bids, labels = tmp_path / "bids", ["--participant-label", "02", "05"]
+    bids, labels = tmp_path / "bids", ["--participant-label", "02", "05", "sdat"]
     shutil.copytree(data / "invivo", bids)
     shutil.copytree(data / "vendor" / "philips-sdat", bids / "sourcedata" / "sub-sdat")
-    for call in (["participant", *labels, "sdat"], ["group"]):
-        ran = inside("mrsflow", "/data", "/out", *call, bids=bids)
+    for level in ("participant", "group"):
+        ran = inside("mrsflow", "/data", "/out", level, *labels, bids=bids)
         assert (ran.returncode, ran.stderr) == (0, "")
-    assert main([str(bids), str(tmp_path / "local"), "participant", *labels, "sdat"]) == 0
+    assert main([str(bids), str(tmp_path / "local"), "participant", *labels]) == 0
     for stem, name in (("sub-02", "molal_mmol_kg"), ("sub-05_acq-mega", "ratio_tcr"), ("sub-sdat", "ratio_water")):
         found, local = (column(root, stem, name) for root in (out, tmp_path / "local"))
         names = [name for name in (*MAJOR, "GABA+") if name in local]
