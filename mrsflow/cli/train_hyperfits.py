@@ -11,7 +11,7 @@ _SEQUENCES = ("FID", "PRESS", "sLASER", "STEAM")
 
 
 def add_command(networks: argparse._SubParsersAction) -> None:
-    parser = add_network(networks, "hyperfits", "HyperFitS, on simulated spectra or your own volumes", _train, 10_000)
+    parser = add_network(networks, "hyperfits", "HyperFitS, on simulated spectra or your own volumes", _train, 8000)
     add_flag(
         parser, "--derivatives", type=Path, metavar="OUT_DIR",
         help="train on the MRSI that mrsflow has processed there; default: simulate",

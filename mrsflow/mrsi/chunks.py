@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from mrsflow.scan import Scan
 
@@ -49,6 +50,11 @@ def as_map(values: np.ndarray, mask: np.ndarray, outside: float = 0.0) -> np.nda
     volume = np.full(mask.shape, outside, np.float32)
     volume[mask] = values
     return volume
+
+
+def local_mean(values: np.ndarray, weight: np.ndarray, sd_voxels: float) -> np.ndarray:
+    summed, total = (ndimage.gaussian_filter(part, sd_voxels) for part in (weight * values, weight))
+    return summed / total.clip(1e-30)
 
 
 def sample(voxels: np.ndarray, most: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from mrsflow.b0.unwrap import unwrap
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.fieldmaps import FieldmapFiles, read_fieldmap
-from mrsflow.mrsi.chunks import as_map, over_voxels, overwrite, rows, sample
+from mrsflow.mrsi.chunks import as_map, local_mean, over_voxels, overwrite, rows, sample
 from mrsflow.preprocess.singlets import Singlets
 from mrsflow.quantify.scaling import water_amplitudes
 from mrsflow.scan import Scan
@@ -64,6 +64,8 @@ def reference_voxels(scan: Scan) -> Scan:
         return spectra.offset(fids, acquisition.dwell_s, -match.shift_hz, -match.phase_rad)
 
     overwrite(scan, voxels, turn)
+    # One short FID gives its noise only roughly, and neighbours have much the same.
+    maps["noise_sd"] = as_map(local_mean(maps["noise_sd"], mask.astype(np.float32), 1.0)[mask], mask)
     detail = "Each voxel was moved and turned to match the singlets of NAA, creatine and choline."
     return replace(scan, maps=scan.maps | maps).did("Frequency and phase referencing", detail)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mrsflow import spectra
 from mrsflow.mrsi.chunks import overwrite, rows, sample
 from mrsflow.preprocess.separation import Separator, brain_examples, factor, peak_examples, wanted_factor
 from mrsflow.scan import Scan
@@ -12,30 +13,39 @@ from mrsflow.simulate.basis import simulate_basis
 
 STEP = "Lipid removal"
 _SCALP_EXAMPLES = 3000
+_PROBES = 256
 _BIN_PPM = 0.02
 _LEAST_SCALP = 4
 # The brain's signals count as this much larger than they are, so that doubt is settled in their favour.
-_CAUTION = 2.0
+_CAUTION = 1.5
 
 
 def remove_scalp_lipid(scan: Scan) -> Scan:
-    """Comes before the B0 correction, since lipid keeps the scalp's frequency wherever it leaks to."""
+    """Comes before the B0 correction, since lipid keeps the scalp's frequency wherever it leaks to.
+
+    It leaves the size of each voxel's likely error, and draws of that error in some, for the fits' uncertainties.
+    """
     scalp = scan.maps["scalp"]
     if scalp.sum() < _LEAST_SCALP:
         rows(scan)[scalp.ravel()] = 0
         return scan.skipped(STEP, "No scalp with strong lipid was found.")
-    taken = np.zeros(scalp.shape, np.float32)
+    doubt, probes = np.zeros(scalp.shape, np.float32), sample(np.flatnonzero(scan.mask), _PROBES)
+    errors, rng = np.zeros((len(probes), scan.size("time")), np.complex64), np.random.default_rng(0)
     for voxels, separator in lipid_separators(scan):
+        among = np.isin(probes, voxels)
+        errors[among] = separator.errors(separator.strength(rows(scan)[probes[among]]), rng)
 
         def clean(fids: np.ndarray, chunk: np.ndarray, separator: Separator = separator) -> np.ndarray:
-            lipid = separator.unwanted(fids)
-            taken.flat[chunk] = np.linalg.norm(lipid, axis=1)
-            return fids - lipid
+            strength = separator.strength(fids)
+            doubt.flat[chunk] = separator.doubt(strength)
+            return fids - separator.unwanted(fids, strength)
 
         overwrite(scan, voxels, clean)
+    errors = spectra.offset(errors, scan.acquisition.dwell_s, -scan.maps["b0_hz"].flat[probes])
+    scan = replace(scan, traces=scan.traces | {"lipid_probes": probes, "lipid_errors": errors})
     rows(scan)[scalp.ravel()] = 0
     detail = f"L2 projection against the signals of {scalp.sum():,} scalp voxels, at a strength chosen for each voxel."
-    return replace(scan, maps=scan.maps | {"lipid_removed": taken}).did(STEP, detail)
+    return replace(scan, maps=scan.maps | {"lipid_doubt": doubt}).did(STEP, detail)
 
 
 def lipid_separators(scan: Scan) -> Iterator[tuple[np.ndarray, Separator]]:

@@ -10,21 +10,25 @@ from mrsflow import spectra
 from mrsflow.errors import InputError
 from mrsflow.io.masks import read_mask
 from mrsflow.mrsi.chunks import as_map, over_voxels, overwrite, rows, sample
-from mrsflow.mrsi.lipid import scalp_factor
+from mrsflow.mrsi.lipid import sample_variance, scalp_factor
 from mrsflow.preprocess.orient import MIRRORED, is_mirrored, sharp_power
-from mrsflow.preprocess.separation import Separator
+from mrsflow.preprocess.separation import Separator, peak_examples, wanted_factor
 from mrsflow.preprocess.singlets import WIDE_SEARCH_PPM, Singlets
 from mrsflow.scan import Scan
 
 _SMOOTHING_VOXELS = 0.8
 _SCALP_EXCESS, _SCALP_SNR, _SCALP_SHARE = 5.0, 12.0, 0.15
 _DETECTED_SDS, _BRAIN_SHARE, _CLEAR_SDS = 3.2, 0.25, 12.0
+# Beside water this many times their size, what looks like singlets is its ringing.
+_UNSUPPRESSED = 1200.0
 _SMALLEST_PART = 0.03
 
 
 def find_masks(scan: Scan, mask: str | Path | None = None) -> Scan:
     """Adds the maps ``mask``, ``scalp``, ``noise_sd``, ``size`` and a rough ``b0_hz``. Other voxels become zero."""
-    filled = np.flatnonzero(over_voxels(scan, np.arange(len(rows(scan))), lambda fids, _: fids.any(1)))
+    filled = np.flatnonzero(
+        over_voxels(scan, np.arange(len(rows(scan))), lambda fids, _: np.count_nonzero(fids[:, :8], 1))
+    )
     scan = _upright(scan, filled)
     present = np.zeros(scan.mask.shape, bool)
     present.flat[filled] = True
@@ -40,6 +44,8 @@ def find_masks(scan: Scan, mask: str | Path | None = None) -> Scan:
         brain, source = read_mask(Path(mask), scan.affine, scan.fids.shape[:3]) & present, f"from {Path(mask).name}"
     else:
         brain, source = _brain(own, smooth, fatty) & present, "in which NAA, creatine or choline stand out"
+        if brain.any() and np.median(np.abs(scan.fids[..., 0, 0, 0][brain]) / size[brain].clip(1e-30)) > _UNSUPPRESSED:
+            brain[...] = False
     if not brain.any():
         raise InputError(
             f"The mask {Path(mask).name} covers no voxel of the scan."
@@ -69,7 +75,7 @@ def _levels(scan: Scan, voxels: np.ndarray) -> np.ndarray:
     cycles = cycles[cycles < 20]
     window = spectra.soft_start(cycles, 0.8) * spectra.voigt(cycles, 0, 0.12)
     window *= np.sqrt(scan.size("time")) / np.linalg.norm(window)
-    bands = np.array([np.linspace(0.85, 1.8, 16), np.linspace(2.95, 3.4, 16)])
+    bands = np.array([np.linspace(0.85, 1.8, 16), np.linspace(2.7, 3.6, 16)])
     filters = (np.exp(2j * np.pi * np.outer(cycles, bands - spectra.WATER_PPM)) * window[:, None]).astype(np.complex64)
 
     def measure(fids: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -84,8 +90,7 @@ def _search(scan: Scan, present: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     points, mhz = scan.size("time"), scan.acquisition.frequency_mhz
     singlets, sample_sd = Singlets(scan.acquisition, points), scan.maps["noise_sd"].flat[0] / np.sqrt(points)
     templates = singlets.templates(WIDE_SEARCH_PPM)
-    # Until the frequencies are known, all that is not lipid counts as noise.
-    rough = Separator(scalp_factor(scan), np.zeros((1, points)), 8 * sample_sd**2) if scan.maps["scalp"].any() else None
+    rough = _rough_lipid_filter(scan, present) if scan.maps["scalp"].any() else None
     heights = np.zeros((len(WIDE_SEARCH_PPM), present.size), np.float16)
 
     def measure(fids: np.ndarray, voxels: np.ndarray) -> np.ndarray:
@@ -109,6 +114,20 @@ def _search(scan: Scan, present: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     place = np.rint((shift_ppm - WIDE_SEARCH_PPM[0]) / np.diff(WIDE_SEARCH_PPM)[0]).astype(int)
     own = np.take_along_axis(slices, place[None], 0)[0].astype(np.float32)
     return shift_ppm * mhz, own, _smoothed(own, _SMOOTHING_VOXELS), own * sample_sd / singlets.gain
+
+
+def _rough_lipid_filter(scan: Scan, present: np.ndarray) -> Separator:
+    """Until the frequencies are known, it spares water and any narrow peak among the metabolites."""
+    cycles, noise = scan.time_s * scan.acquisition.frequency_mhz, sample_variance(scan)
+    others = np.flatnonzero(present & ~scan.maps["scalp"])
+    fids = rows(scan)[sample(others if len(others) else np.flatnonzero(present), 1000)]
+    # Creatine, which lipid hardly reaches, gives the size.
+    singlets = Singlets(scan.acquisition, len(cycles))
+    filters = singlets.templates(np.linspace(-0.3, 0.3, 31))[:, 1::3]
+    size = np.percentile(np.abs(fids[:, : len(filters)] @ filters).max(1), 80) / singlets.gain
+    water = peak_examples(cycles, (4.2, 5.1), (0.02, 0.2), 100) * np.percentile(np.abs(fids[:, :4]).max(1), 80)
+    peaks = peak_examples(cycles, (1.7, 4.1), (0.03, 0.15)) * 4 * size
+    return Separator(scalp_factor(scan), wanted_factor([water, peaks], noise), noise)
 
 
 def _smoothed(values: np.ndarray, sd_voxels: float) -> np.ndarray:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from mrsflow.flags import Flag
+from mrsflow.mrsi.chunks import as_map, local_mean
 from mrsflow.quality import NARROWEST_IN_VIVO_HZ, Quality
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
 
 LOWEST_SNR, WIDEST_PPM, LARGEST_CRLB, LARGEST_MISFIT, LARGEST_BASELINE = 5.0, 0.1, 30.0, 0.06, 2.0
+LARGEST_LEAP_PPM = 0.12
 _GOOD_SHARE = {"warn": 0.5, "fail": 0.1}
 _LOW_SNR = 10.0
 
@@ -19,12 +21,20 @@ def faults(scan: Scan, result: FitResult) -> dict[str, np.ndarray]:
         "low SNR": ~(measures["snr"] >= LOWEST_SNR),
         "wide lines": ~(result.fwhm_hz <= WIDEST_PPM * scan.acquisition.frequency_mhz),
         "a poor fit": ~(measures["misfit_share"] <= LARGEST_MISFIT),
+        "a frequency unlike their neighbours'": _stray(scan, measures["snr"]),
         "a strong baseline": ~(measures["baseline_share"] <= LARGEST_BASELINE),
     }
     if "tCr" in estimates.names:
         amplitude, sd = (values[:, estimates.names.index("tCr")] for values in (estimates.amplitude, estimates.sd))
         found["uncertain creatine"] = ~(100 * sd < LARGEST_CRLB * amplitude)
     return found
+
+
+def _stray(scan: Scan, snr: np.ndarray) -> np.ndarray:
+    """The field is smooth, so a leap in frequency means that a peak was taken for another."""
+    b0_hz = scan.maps["b0_hz"]
+    around_hz = local_mean(b0_hz, as_map(np.nan_to_num(snr) ** 2, scan.mask), 1.5)
+    return np.abs(b0_hz - around_hz)[scan.mask] > LARGEST_LEAP_PPM * scan.acquisition.frequency_mhz
 
 
 def good_voxels(scan: Scan, result: FitResult) -> np.ndarray:

@@ -65,7 +65,7 @@ def align(scan: Scan, fpc: str = "auto", weights: Sequence[str | Path] = (), dev
         found = _by_model(scan, _corrected(scan, found))
     aligned = _corrected(scan, found)
     aligned = _noting_opposite_signs(aligned)
-    bases = " and ".join(dict.fromkeys(alignment.basis for alignment in found if alignment))
+    bases = " and ".join(dict.fromkeys(part for one in found if one for part in one.basis.split(" and ")))
     sentences = [f"{_DESCRIPTIONS[fpc]}; offsets rest on {bases}."] if bases else []
     sentences += ["ON was aligned to OFF."] if len(scan.conditions) > 1 else []
     traces = {

@@ -10,6 +10,7 @@ import numpy as np
 from mrsflow import spectra
 from mrsflow.basis import Basis
 from mrsflow.scan import Acquisition
+from mrsflow.simulate.scans import complex_noise
 from mrsflow.simulate.tissue import draw_amplitudes, tempered
 
 _DRAWS = 400
@@ -41,6 +42,15 @@ class Separator:
     def unwanted(self, fids: np.ndarray, strength: np.ndarray | None = None) -> np.ndarray:
         found = fids @ self._analysis
         return (found * ((self._probability(found) if strength is None else strength) @ self._shares)) @ self._synthesis
+
+    def doubt(self, strength: np.ndarray) -> np.ndarray:
+        """The expected norm of each voxel's error: of what was wrongly taken or wrongly left."""
+        return np.sqrt(strength @ self._shares @ (np.abs(self._synthesis) ** 2).sum(1))
+
+    def errors(self, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A (voxel, time) draw of that error."""
+        sd = np.sqrt(strength @ self._shares / 2)
+        return (sd * complex_noise(rng, sd.shape)) @ self._synthesis
 
     def _probability(self, found: np.ndarray) -> np.ndarray:
         # Written as what is left over, the sum keeps its precision beside a huge peak.

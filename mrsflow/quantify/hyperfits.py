@@ -29,7 +29,7 @@ class Ensemble:
     """Five encoders from the hypernetwork, for one protocol and one choice of options."""
 
     def __init__(self, weights: Weights, acquisition: Acquisition, options: Options, device: str = "cpu") -> None:
-        self._acquisition, self._device = acquisition, device
+        self._device = device
         self._fit, self._absorbed = decoder(protocol_of(acquisition), options, device)
         names = self._fit.model.basis.names
         self._network = HyperFitS(names)
@@ -46,12 +46,14 @@ class Ensemble:
     @torch.inference_mode()
     def __call__(self, values: np.ndarray, noise_sd: np.ndarray) -> tuple[VoxelFits, State]:
         """Fit (voxel, point) spectra on the grid."""
-        data, size = normalised(torch.as_tensor(values, device=self._device))
+        whole = torch.as_tensor(values, device=self._device)
+        data, size = normalised(whole)
         # Beyond the SNR of training, the network's own error would outgrow its SDs.
         noise = torch.maximum(torch.as_tensor(noise_sd, device=self._device) / size, data.real.amax(1) / _HIGHEST_SNR)
         encoded = [self._network.encode(encoder, data, noise) for encoder in self._encoders]
         amplitudes, lines = (torch.stack(part) for part in zip(*(one.state for one in encoded), strict=True))
-        sd, correlation = (torch.stack([one[index] for one in encoded]) for index in (1, 2))
+        sd = torch.stack([one.sd for one in encoded])
+        correlation = torch.stack([one.tcr_correlation for one in encoded])
         mean, matrix = amplitudes.mean(0), self._network.get_buffer("matrix")
         state = State(torch.where(self._signed, mean, mean.clamp(min=0)), self._fit.bounded(lines.mean(0)))
         names, apart = self._network.quantities, (amplitudes - mean) @ matrix.T
@@ -60,7 +62,7 @@ class Ensemble:
         aleatoric, epistemic = sd.square().mean(0), apart.square().mean(0)
         with_tcr = (correlation * sd * sd[..., [tcr]] + apart * apart[..., [tcr]]).mean(0)
         unit = size.cpu().numpy()
-        curves, line = decoded(self._fit, data, state, self._absorbed, unit)
+        curves, line = decoded(self._fit, whole / size[:, None], state, self._absorbed, unit)
         # The network was told the noise. Where the residual is larger, the intervals widen with it.
         excess = ((curves[0] - curves[1]).var(1) / (noise.cpu().numpy() * unit) ** 2).clip(1)[:, None]
         amplitude, aleatoric_variance, epistemic_variance, covariance = (
@@ -85,9 +87,6 @@ class Ensemble:
             matrices.append(np.cov(found.T))
         return Estimates.mean_correlation(np.array(matrices))
 
-    def seen(self, scan: Scan, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return on_grid(rows(scan)[voxels], scan.maps["noise_sd"].flat[voxels], self._acquisition)
-
 
 def fit_hyperfits(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
     weights = choose_weights(scan, basis, settings)
@@ -95,7 +94,8 @@ def fit_hyperfits(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
     ensemble = Ensemble(weights, scan.acquisition, options, settings.device)
     voxels = np.flatnonzero(scan.mask)
     ranked = voxels[np.argsort(scan.maps["size"].flat[voxels], kind="stable")]
-    correlation = ensemble.correlation(*ensemble.seen(scan, sample(ranked[len(ranked) // 3 :], _NOISY_VOXELS)))
+    some = sample(ranked[len(ranked) // 3 :], _NOISY_VOXELS)
+    correlation = ensemble.correlation(*on_grid(rows(scan)[some], scan.maps["noise_sd"].flat[some], scan.acquisition))
     details = {
         "Weights": weights.provenance(),
         "BaselineStiffness": options.stiffness,
@@ -103,8 +103,8 @@ def fit_hyperfits(scan: Scan, basis: Basis, settings: Settings) -> FitResult:
         "WaterSuppressionCorrection": options.suppression,
     }
 
-    def fit_batch(batch: np.ndarray) -> VoxelFits:
-        return ensemble(*ensemble.seen(scan, batch))[0]
+    def fit_batch(fids: np.ndarray, noise_sd: np.ndarray) -> VoxelFits:
+        return ensemble(*on_grid(fids, noise_sd, scan.acquisition))[0]
 
     return fit_voxels("hyperfits", scan, PPM, fit_batch, _BATCH, details=details, correlation=correlation)
 

@@ -16,6 +16,7 @@ from mrsflow.quantify.priors import amplitude_priors
 from mrsflow.quantify.shrinkage import Shrinkage
 from mrsflow.scan import Acquisition
 from mrsflow.simulate.basis import simulate_basis
+from mrsflow.simulate.tissue import with_natural_widths
 
 POINTS, SPACING_PPM = 128, 0.025
 PPM = 4.2 - SPACING_PPM * np.arange(POINTS)
@@ -61,7 +62,7 @@ def grid_model(acquisition: Acquisition, device: str = "cpu") -> tuple[SignalMod
     """The signal model on the grid. Its spectra are integrals over time in seconds times MHz."""
     step = DURATION / (2 * POINTS)
     sampled = replace(acquisition, dwell_s=step / acquisition.frequency_mhz)
-    basis = simulate_basis(sampled, 2 * POINTS, _CENTRE_PPM)
+    basis = with_natural_widths(simulate_basis(sampled, 2 * POINTS, _CENTRE_PPM))
     model = SignalModel(replace(basis, fids=basis.fids * step / 10), (PPM[-1] - 0.01, PPM[0] + 0.01), device)
     return model, Shrinkage(amplitude_priors(basis.names, acquisition), model.time_s.device, torch.float32)
 

@@ -3,7 +3,6 @@
 How the components' shifts and widths differ is fitted once, to the volume's mean spectrum.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -33,22 +32,20 @@ from mrsflow.quantify.result import Estimates, FitResult
 from mrsflow.quantify.shrinkage import Shrinkage
 from mrsflow.quantify.voxelwise import VoxelFits, decoded, fit_voxels, measured
 from mrsflow.scan import Scan
+from mrsflow.simulate.tissue import with_natural_widths
 
-STEPS = 8
+_STEPS = 8
 _SETTLED = 0.1
 # What sharing one line costs an amplitude. The covariance cannot show it, and at high SNR it is most of the error.
-_SHARED_LINE_ERROR = 0.015
+_SHARED_LINE_ERROR = 0.02
 _BATCH = 256
 _FLEXIBILITIES = (0.3, 1.2, 4.0)
 _KNOT_PPM = 0.14
-Start = Callable[[np.ndarray], State]
-"""For flat indices of voxels, where their fits begin; amplitudes are in the basis's units."""
 
 
 class VolumeFit:
     def __init__(self, scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str = "cpu") -> None:
-        self._scan = scan
-        basis, mean = with_own_lines(_mean_voxel(scan), basis, ppm_range)
+        basis, mean = with_own_lines(_mean_voxel(scan), with_natural_widths(basis), ppm_range)
         self.model = SignalModel(replace(basis, fids=basis.fids / np.float32(basis.points**0.5)), ppm_range, device)
         self._device = self.model.time_s.device
         modes, roughness = spline_modes(len(self.model.ppm), round(float(np.ptp(self.model.ppm)), 2), _KNOT_PPM)
@@ -65,46 +62,52 @@ class VolumeFit:
         return torch.as_tensor(np.asarray(values), dtype=torch.float32, device=self._device)
 
     @torch.inference_mode()
-    def solve(self, voxels: np.ndarray, start: Start | None = None, steps: int = STEPS) -> tuple[VoxelFits, Tensor]:
+    def solve(self, fids: np.ndarray, noise_sd: np.ndarray, start: State | None = None) -> tuple[VoxelFits, Tensor]:
         """The voxels' fits, and the covariance of their amplitudes in units of each one's noise."""
-        scan, model, fit = self._scan, self.model, self._fit
-        data = model.transform(torch.as_tensor(rows(scan)[voxels], device=self._device))
-        noise_sd = scan.maps["noise_sd"].flat[voxels]
+        model, fit = self.model, self._fit
+        data = model.transform(torch.as_tensor(fids, device=self._device))
         unit = np.maximum(noise_sd, MODEL_ACCURACY * data.abs().amax(1).cpu().numpy()).clip(1e-20).astype(np.float32)
         data /= self._tensor(unit)[:, None]
         per_unit = unit / np.float32(model.basis.points**0.5)
         if start:
-            given = start(voxels)
-            state = State(given.amplitudes / self._tensor(per_unit)[:, None], fit.bounded(given.line))
+            state = State(start.amplitudes / self._tensor(per_unit)[:, None], fit.bounded(start.line))
         else:
             state = self._first_guess(data)
-        step, absorbed, excess = self._descend(data, state, steps)
+        step, absorbed, excess, taken = self._descend(data, state, start is None)
         state, count = step.state, len(model.basis.names)
         spread = covariance(step)[:, :count, :count] * excess[:, None, None]
         found = Estimates.from_components(model.basis.names, state.amplitudes.cpu().numpy(), spread.cpu().numpy())
         curves, line = decoded(fit, data, state, absorbed, unit)
-        return measured(found.widened(_SHARED_LINE_ERROR).scaled(per_unit), curves, model.ppm, noise_sd, **line), spread
+        return measured(
+            found.with_error((_SHARED_LINE_ERROR * found.amplitude) ** 2).scaled(per_unit),
+            curves,
+            model.ppm,
+            noise_sd,
+            steps=taken.cpu().numpy(),
+            **line,
+        ), spread
 
-    def _descend(self, data: Tensor, state: State, steps: int) -> tuple[Step, Tensor, Tensor]:
-        """Each voxel's last step, its baseline's shares, and the factor on the noise variance that it assumed."""
+    def _descend(self, data: Tensor, state: State, first_is_rough: bool) -> tuple[Step, Tensor, Tensor, Tensor]:
+        """Each voxel's last step, its baseline's shares, the factor on its noise variance, and its step count."""
         fit, going = self._fit, torch.arange(len(data), device=self._device)
         precision, free, last = data.real.new_ones(len(data)), None, None
-        absorbed, excess = self._absorbed(2 * precision), torch.ones_like(precision)
-        for number in range(steps):
+        absorbed, excess, taken = self._absorbed(2 * precision), torch.ones_like(precision), torch.zeros_like(precision)
+        for number in range(_STEPS):
             products = fit.products(fit.linearise(data[going], state))
-            if number == min(steps - 1, 1):
+            if number == int(first_is_rough):
                 absorbed = self._absorbed(self._best_flexibility(products, state, precision))
             system = fit.normal_equations(products, state, absorbed[going], precision)
-            step = fit.step(system, state, free, rounds=8 if number or steps == 1 else 1)
-            # A misfit counts as noise, so it widens the intervals instead of overruling the priors.
-            variance = (step.misfit / self._freedom / precision).clamp(min=0.5)
-            excess[going] = variance * precision
+            step = fit.step(system, state, free, rounds=1 if first_is_rough and not number else 8)
+            # A misfit counts as noise, so it widens the intervals instead of overruling the priors. The
+            # reverse does not hold: lipid removal takes noise with it, and leaves a residual that flatters.
+            variance = (step.misfit / self._freedom / precision).clamp(min=1)
+            excess[going], taken[going] = variance * precision, number + 1
             if last is None or len(going) == len(data):
                 last = step
             else:
                 for whole, part in zip((*last.state, last.hessian), (*step.state, step.hessian), strict=True):
                     whole[going] = part
-            moving = (fit.change(state, step) > _SETTLED) | (number == 0)
+            moving = (fit.change(state, step) > _SETTLED) | (number == 0 and first_is_rough)
             # Late steps are halved, which ends the swinging between a narrow and a wide line.
             line = step.state.line if number < 2 else (step.state.line + state.line) / 2
             state = State(step.state.amplitudes[moving], line[moving])
@@ -112,7 +115,7 @@ class VolumeFit:
             if not len(going):
                 break
         assert last is not None
-        return last, absorbed, excess
+        return last, absorbed, excess, taken
 
     def _first_guess(self, data: Tensor) -> State:
         """The mean spectrum's fit at each voxel's size. It sets only the first step's derivatives and prior weights."""
@@ -137,20 +140,11 @@ class VolumeFit:
         return (self._tensor(_FLEXIBILITIES).log() @ odds).exp()
 
 
-def fit_lcm_volume(
-    scan: Scan,
-    basis: Basis,
-    ppm_range: tuple[float, float],
-    device: str = "cpu",
-    start: Start | None = None,
-    steps: int = STEPS,
-) -> FitResult:
-    fit = VolumeFit(scan, basis, ppm_range, device)
-    spread = fit.solve(sample(np.flatnonzero(scan.mask), _BATCH))[1].cpu().numpy()
+def fit_lcm_volume(scan: Scan, basis: Basis, ppm_range: tuple[float, float], device: str = "cpu") -> FitResult:
+    fit, some = VolumeFit(scan, basis, ppm_range, device), sample(np.flatnonzero(scan.mask), 64)
+    spread = fit.solve(rows(scan)[some], scan.maps["noise_sd"].flat[some])[1].cpu().numpy()
     correlation = Estimates.typical_correlation(fit.model.basis.names, spread)
-    return fit_voxels(
-        "lcm", scan, fit.model.ppm, lambda voxels: fit.solve(voxels, start, steps)[0], _BATCH, correlation=correlation
-    )
+    return fit_voxels("lcm", scan, fit.model.ppm, lambda *batch: fit.solve(*batch)[0], _BATCH, correlation=correlation)
 
 
 def _mean_voxel(scan: Scan) -> Scan:

@@ -14,7 +14,6 @@ from mrsflow.errors import InputError
 from mrsflow.io.atomic import write_text
 from mrsflow.io.lcmodel_files import read_coord, write_lcmodel_basis, write_raw
 from mrsflow.metabolites import CORRECTIONS, MEASURED_MM, SUMS, canonical_name, is_broad, reported_quantities
-from mrsflow.mrsi.chunks import rows
 from mrsflow.quantify.methods import Unsuitable, usable_range
 from mrsflow.quantify.result import Curves, Estimates, FitResult
 from mrsflow.quantify.voxelwise import VoxelFits, fit_voxels, measured
@@ -37,10 +36,10 @@ def fit_lcmodel(
     (low, high), flags = usable_range(scan, ppm_range)
     ppm, names = scan.ppm[spectra.within(scan.ppm, low, high)], reported_quantities(_given(basis))[0]
 
-    def fit_batch(voxels: np.ndarray) -> VoxelFits:
-        values, curves = np.full((3, len(voxels), len(names)), np.nan), np.full((4, len(voxels), len(ppm)), np.nan)
-        noise_sd, fwhm_hz = np.full((2, len(voxels)), np.nan)
-        for row, fid in enumerate(rows(scan)[voxels]):
+    def fit_batch(fids: np.ndarray, _: np.ndarray) -> VoxelFits:
+        values, curves = np.full((3, len(fids), len(names)), np.nan), np.full((4, len(fids), len(ppm)), np.nan)
+        noise_sd, fwhm_hz = np.full((2, len(fids)), np.nan)
+        for row, fid in enumerate(fids):
             voxel = Scan.single_voxel(fid, scan.acquisition, averaged=True)
             (folder / COORD_FILE).unlink(missing_ok=True)
             write_raw(folder / "scan.raw", fid) if row else write_input(folder, voxel, basis, ppm_range)
@@ -57,7 +56,7 @@ def fit_lcmodel(
             raise InputError("LCModel fitted no voxel. Run with -w, and read its messages in the work folder.")
         return measured(Estimates(names, *values), list(curves), ppm, noise_sd, fwhm_hz=fwhm_hz)
 
-    return fit_voxels("lcmodel", scan, ppm, fit_batch, int(scan.mask.sum()), flags=flags)
+    return fit_voxels("lcmodel", scan, ppm, fit_batch, int(scan.mask.sum()), widen=False, flags=flags)
 
 
 def write_input(folder: Path, scan: Scan, basis: Basis, ppm_range: tuple[float, float]) -> None:

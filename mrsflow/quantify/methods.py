@@ -4,6 +4,9 @@ import importlib
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from mrsflow import spectra
 from mrsflow.basis import Basis
 from mrsflow.errors import InputError
 from mrsflow.flags import Flag
@@ -19,6 +22,7 @@ _NETWORKS = ("qnet", "qmrs", "hyperfits", "b0net")
 """Each has a module here with ``fit_<name>(scan, basis, settings)``, imported when it is first asked for."""
 _FILTER_EDGE_PPM = 0.1
 _NARROWEST_PPM = 0.5
+_IN_PHASE_RAD = 0.25
 
 
 class Unsuitable(InputError):
@@ -33,7 +37,24 @@ def basis_for(scan: Scan, path: Path | None = None) -> Basis:
     if acquisition.edited:
         text = f"{path.name} has no ON and OFF spectra, so this edited scan was fitted with a simulated basis."
         return replace(simulate_basis(acquisition, points), flags=(Flag("basis_not_used", text),))
-    return complete_basis(resample_basis(read_basis(path), acquisition, points), acquisition)
+    basis = resample_basis(read_basis(path), acquisition, points)
+    if "AcquisitionDelay" in scan.description and _is_delayed(basis):
+        raise InputError(
+            f"The peaks of {path.name} are out of phase with each other, as after a delay before the readout. "
+            "The scan's lost points are predicted, so give a basis that was simulated without the delay."
+        )
+    return complete_basis(basis, acquisition)
+
+
+def _is_delayed(basis: Basis) -> bool:
+    if not {"NAA", "Cr"} <= set(basis.names):
+        return False
+    line, peaks = spectra.voigt(basis.time_s, 0, 0.03 * basis.frequency_mhz), []
+    for name, ppm in (("NAA", 2.008), ("Cr", 3.027)):
+        near = np.linspace(ppm + 0.04, ppm - 0.04, 81)
+        values = spectra.sample_spectrum(basis[name][0] * line, basis.dwell_s, basis.frequency_mhz, near)
+        peaks.append(values[np.abs(values).argmax()])
+    return bool(abs(np.angle(peaks[0] * peaks[1].conj())) > _IN_PHASE_RAD)
 
 
 def usable_range(scan: Scan, ppm_range: tuple[float, float]) -> tuple[tuple[float, float], tuple[Flag, ...]]:

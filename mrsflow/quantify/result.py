@@ -44,11 +44,10 @@ class Estimates:
         sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2).clip(1e-30))
         return (covariance / sd[:, None] / sd[..., None]).mean(0)
 
-    def widened(self, share: float) -> Estimates:
-        """With an independent error of this share of each amplitude."""
-        added = (share * self.amplitude) ** 2
-        own = added * (np.array(self.names) == "tCr")
-        return Estimates(self.names, self.amplitude, np.sqrt(self.sd**2 + added), self.tcr_covariance + own)
+    def with_error(self, variance: np.ndarray, tcr_covariance: np.ndarray | None = None) -> Estimates:
+        """With a further error, which by default is independent from one quantity to the next."""
+        with_tcr = variance * (np.array(self.names) == "tCr") if tcr_covariance is None else tcr_covariance
+        return Estimates(self.names, self.amplitude, np.sqrt(self.sd**2 + variance), self.tcr_covariance + with_tcr)
 
     def scaled(self, factor: np.ndarray) -> Estimates:
         """With each voxel's amplitudes times its factor."""

@@ -8,7 +8,7 @@ import torch
 
 from mrsflow import spectra
 from mrsflow.metabolites import is_broad
-from mrsflow.mrsi.chunks import each_chunk
+from mrsflow.mrsi.chunks import each_chunk, rows
 from mrsflow.quantify.gauss_newton import SHIFT, GaussNewton, State, width_ppm
 from mrsflow.quantify.result import FQN_RANGE_PPM, Curves, Estimates, FitResult
 from mrsflow.scan import Scan
@@ -25,6 +25,10 @@ class VoxelFits(NamedTuple):
     fit: np.ndarray
     baseline: np.ndarray
     measures: dict[str, np.ndarray]
+
+
+FitFids = Callable[[np.ndarray, np.ndarray], VoxelFits]
+"""Fits (voxel, time) FIDs, given the noise SD of their spectra."""
 
 
 def measured(
@@ -59,10 +63,21 @@ def decoded(
 
 
 def fit_voxels(
-    method: str, scan: Scan, ppm: np.ndarray, fit_batch: Callable[[np.ndarray], VoxelFits], size: int, **rest: Any
+    method: str, scan: Scan, ppm: np.ndarray, fit_fids: FitFids, size: int, widen: bool = True, **rest: Any
 ) -> FitResult:
-    """Call ``fit_batch`` with the flat indices of the masked voxels. A large volume keeps the curves of only some."""
+    """Fit the masked voxels in batches of ``size``. ``widen`` adds the doubt of lipid removal to the uncertainties."""
     voxels = np.flatnonzero(scan.mask)
+    added = _from_lipid_removal(scan, fit_fids) if widen and "lipid_doubt" in scan.maps else None
+
+    def fit_batch(batch: np.ndarray) -> VoxelFits:
+        fits = fit_fids(rows(scan)[batch], scan.maps["noise_sd"].flat[batch])
+        if added is None:
+            return fits
+        variance, with_tcr = added[:, None] * scan.maps["lipid_doubt"].flat[batch][:, None] ** 2
+        if "aleatoric_sd" in fits.measures:
+            fits.measures["aleatoric_sd"] = np.sqrt(fits.measures["aleatoric_sd"] ** 2 + variance)
+        return fits._replace(estimates=fits.estimates.with_error(variance, with_tcr))
+
     shown = _with_curves(scan.mask, len(ppm))
     # Filling the arrays as the batches end spares a second copy of them.
     first = fit_batch(voxels[:size])
@@ -82,6 +97,17 @@ def fit_voxels(
     kept = Curves(("Spectrum",), ppm, *curves, {}, measures.pop("noise_sd")[shown, None], np.flatnonzero(shown))
     estimates = Estimates(first.estimates.names, *values)
     return FitResult(method, estimates, kept, measures.pop("fwhm_hz"), measures=measures, **rest)
+
+
+def _from_lipid_removal(scan: Scan, fit_fids: FitFids) -> np.ndarray:
+    """Each quantity's variance and covariance with creatine for unit doubt, from fits with and without such errors."""
+    probes = scan.traces["lipid_probes"]
+    fids, noise_sd = rows(scan)[probes], scan.maps["noise_sd"].flat[probes]
+    plain, disturbed = (fit_fids(one, noise_sd).estimates for one in (fids, fids + scan.traces["lipid_errors"]))
+    moved = np.nan_to_num(disturbed.amplitude - plain.amplitude).astype(float)
+    tcr = moved[:, [plain.names.index("tCr")]] if "tCr" in plain.names else 0
+    doubt = (scan.maps["lipid_doubt"].flat[probes].astype(float) ** 2).sum()
+    return np.stack([moved**2, moved * tcr]).sum(1) / max(doubt, 1e-60)
 
 
 def _with_curves(mask: np.ndarray, points: int) -> np.ndarray:

@@ -1,13 +1,16 @@
 """Concentrations and line parameters of synthetic brains, from healthy to tumour-like."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
+from mrsflow import spectra
 from mrsflow.basis import Basis
-from mrsflow.metabolites import COEDITED_MM, is_broad
+from mrsflow.metabolites import COEDITED_MM, CREATINE_CH2, SUMS, is_broad
 from mrsflow.quantify.model import Parameters
+from mrsflow.quantify.molal import load_constants
 from mrsflow.scan import Acquisition
 from mrsflow.simulate.macromolecules import MACROMOLECULES, macromolecule_level
 
@@ -62,6 +65,22 @@ def tempered(amplitudes: np.ndarray, names: Sequence[str], acquisition: Acquisit
     """
     factor = min(1.0, 0.35 + acquisition.echo_time_s / 0.045)
     return amplitudes * np.where([name in MACROMOLECULES for name in names], factor, 1)
+
+
+def with_natural_widths(basis: Basis) -> Basis:
+    """With the singlets' widths apart as their T2 values are. At 3 T, NAA's line is 1 Hz narrower than creatine's.
+
+    A fit that gives all components one line would otherwise find too much NAA where the shim is good.
+    """
+    times = load_constants(basis.frequency_mhz / spectra.PROTON_MHZ_PER_T).metabolites
+    widths_hz = {total: 1 / (np.pi * times[total]["t2_s"]) for total in ("tNAA", "tCr", "tCho") if total in times}
+    apart_hz = {
+        name: width_hz - sum(widths_hz.values()) / len(widths_hz)
+        for total, width_hz in widths_hz.items()
+        for name in (*SUMS[total], *[CREATINE_CH2] * (total == "tCr"))
+    }
+    factors = spectra.voigt(basis.time_s, np.array([apart_hz.get(name, 0.0) for name in basis.names])[:, None, None], 0)
+    return replace(basis, fids=basis.fids * factors.astype(np.float32))
 
 
 def draw_parameters(

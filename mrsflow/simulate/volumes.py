@@ -14,7 +14,7 @@ from mrsflow.scan import UNEDITED, Acquisition, Scan, Transients
 from mrsflow.simulate.basis import simulate_basis
 from mrsflow.simulate.scalp import scalp_signals
 from mrsflow.simulate.scans import WATER_MM, complex_noise
-from mrsflow.simulate.tissue import draw_amplitudes, tempered
+from mrsflow.simulate.tissue import draw_amplitudes, tempered, with_natural_widths
 
 FID_7T = Acquisition(297.2, 1 / 2280, 0.0009, "FID", repetition_time_s=0.275)
 FID_3T = Acquisition(123.2, 1 / 1260, 0.0009, "FID", repetition_time_s=0.35)
@@ -34,8 +34,8 @@ class VolumeRecipe:
     points: int = 453
     snr: float = 20.0
     """NAA's peak over the noise SD, in grey matter with lines of 0.04 ppm."""
-    lipid: float = 300.0
-    """The scalp's methylene signal against NAA's methyl signal."""
+    lipid: float = 2000.0
+    """The scalp's methylene signal against NAA's methyl signal: 65 M of protons in fat against 33 mM."""
     residual_water: float = 10.0
     """Likewise, typically; it varies in size and phase across the head."""
     b0_ppm: float = 0.05
@@ -69,7 +69,7 @@ def simulate_volume(recipe: VolumeRecipe, seed: int) -> tuple[Scan, VolumeTruth]
     size_mm = np.array([*_FIELD_OF_VIEW_MM, recipe.slab_mm]) / shape
     affine = from_matvec(np.diag(size_mm), _CENTRE_MM - size_mm * np.subtract(shape, 1) / 2)
     tissue, inside, scalp = _head(affine, shape)
-    basis = simulate_basis(acquisition, recipe.points)
+    basis = with_natural_widths(simulate_basis(acquisition, recipe.points))
     levels = _tissue_levels(tissue_rng, basis.names, acquisition)
     b0_ppm, width_ppm, gain, water = _fields(field_rng, recipe)
     cycles = ((basis.time_s + acquisition.echo_time_s * (acquisition.sequence == "FID")) * mhz).astype(np.float32)

@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 
 class Spectra(Protocol):
-    protocols: Sequence[Acquisition]
+    protocols: list[Acquisition]
     description: str
 
     def draw(self, rng: np.random.Generator, count: int) -> Batch: ...
@@ -70,7 +70,7 @@ class Simulated:
         noise_sd = height / np.exp(rng.uniform(np.log(3), np.log(120), (count, 1)))
         values += noise_sd * complex_noise(rng, values.shape)
         stated_sd = noise_sd[:, 0] * rng.lognormal(0, 0.05, count)
-        turned = values * _phases(rng, count, 0.2, 0.06)
+        turned = values * _phases(rng, count, 0.22, 0.06)
         return Batch(acquisition, torch.as_tensor(turned), torch.as_tensor(stated_sd).float(), amplitudes)
 
 
@@ -124,6 +124,9 @@ def _lines(rng: np.random.Generator, cycles: np.ndarray, count: int) -> np.ndarr
     decay = spectra.voigt(cycles, lorentz.astype(np.float32), gauss.astype(np.float32)).clip(1e-12)
     shoulder = rng.uniform(0, 0.3, (count, 1)).astype(np.float32) * (rng.random((count, 1)) < 0.4)
     lopsided = 1 - shoulder + shoulder * spectra.phasor(2 * np.pi * rng.normal(0, 0.6, (count, 1)) * width * cycles)
+    # Eddy currents bend the phase; referencing then takes out what it can with a shift and a turn.
+    bend = rng.normal(0, 0.25, (count, 1)) * (rng.random((count, 1)) < 0.5)
+    lopsided *= spectra.phasor(bend * ((2 * np.tanh(cycles / 25)) ** 2 - 0.13 * cycles + 0.35))
     return lopsided * decay.astype(np.float32) * spectra.phasor(2 * np.pi * rng.normal(0, 0.008, (count, 1)) * cycles)
 
 

@@ -1,0 +1,227 @@
+"""MRSI: the real slice, and a simulated whole brain at 7 T, each beside LCModel."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from benchmarks import peer
+from benchmarks.real_scans import DATA
+from mrsflow import Settings, load_scan, preprocess_scan
+from mrsflow.io.weights import find_weights
+from mrsflow.metabolites import MAJOR
+from mrsflow.mrsi.chunks import rows, sample
+from mrsflow.mrsi.combine import combine_voxels
+from mrsflow.mrsi.frequency import map_b0
+from mrsflow.mrsi.lipid import lipid_separators
+from mrsflow.mrsi.masks import find_masks
+from mrsflow.quantify.gauss_newton import LINE_TERMS, LineShapes, State
+from mrsflow.quantify.hyperfits import Ensemble, suits
+from mrsflow.quantify.hyperfits_grid import Options, grid_model, on_grid, protocol_of
+from mrsflow.quantify.lcm_volume import VolumeFit
+from mrsflow.quantify.methods import basis_for, quantify, usable_range
+from mrsflow.scan import Scan
+from mrsflow.simulate.volumes import VolumeRecipe, simulate_volume
+
+METHODS = ("lcm", "hyperfits")
+SLICES = VolumeRecipe(shape=(64, 64, 3), slab_mm=10)
+"""Three slices of the whole volume's size, for what needs a second volume or many fits."""
+_PEER_VOXELS = 60
+
+
+def run():
+    if DATA.exists():
+        yield from _real_slice()
+    yield from _whole_brain()
+    yield from _lipid()
+    yield from _options()
+
+
+def fit(scan, method, **options):
+    return quantify(method, scan, basis_for(scan), Settings(**options))
+
+
+def ratios(estimates, names=MAJOR):
+    """(voxel, name) ratios to creatine, and their SDs."""
+    return [part[:, [estimates.names.index(name) for name in names]] for part in estimates.ratios_to_tcr()]
+
+
+def true_ratios(truth, scan, names=MAJOR):
+    return np.stack([truth.amplitudes[name] / truth.amplitudes["tCr"].clip(1e-9) for name in names], -1)[scan.mask]
+
+
+def major_error(found, true):
+    """A voxel without a ratio counts as wrong by 100%."""
+    return float(np.nan_to_num(np.abs(found / true - 1), nan=1.0).mean())
+
+
+def contrast(found, true, truth, scan):
+    """Choline over NAA in the tumour against that in healthy tissue, as a share of the true contrast."""
+    tumour, healthy = (truth.tissue[scan.mask] @ part > 0.9 for part in ([0, 0, 1], [1, 1, 0]))
+    index = [
+        np.nanmedian(one[where, 1] / one[where, 0].clip(1e-9)) for one in (found, true) for where in (tumour, healthy)
+    ]
+    return index[0] / index[1] / (index[2] / index[3])
+
+
+def lipid_left(recipe, seed=0):
+    """The scalp's lipid in the brain's voxels, before and after: the volume's own filters, run on the lipid alone."""
+    (fat, truth), (lean, _) = (simulate_volume(one, seed) for one in (recipe, replace(recipe, lipid=0)))
+    scan = map_b0(find_masks(combine_voxels(replace(fat, fids=fat.fids.copy()))))
+    band, before, after = (scan.ppm > 0.9) & (scan.ppm < 1.8), 0.0, 0.0
+    for voxels, separator in lipid_separators(scan):
+        voxels = voxels[truth.brain.flat[voxels]]
+        lipid = rows(fat)[voxels] - rows(lean)[voxels]
+        left = lipid - separator.unwanted(lipid, separator.strength(rows(fat)[voxels])) if len(voxels) else lipid
+        before, after = (
+            total + (np.abs(np.fft.fftshift(np.fft.fft(part), -1)[:, band]) ** 2).sum()
+            for total, part in ((before, lipid), (after, left))
+        )
+    return float(np.sqrt(before / after)), fat, lean, truth
+
+
+def amplitude_map(scan, result, name):
+    values = np.full(scan.mask.shape, np.nan)
+    values[scan.mask] = result.estimates.amplitude[:, result.estimates.names.index(name)]
+    return values
+
+
+def _by_peer(scan, chosen):
+    """LCModel's ratios in some of the masked voxels, and its CPU time for one."""
+    voxels = [
+        Scan.single_voxel(fid, scan.acquisition, averaged=True) for fid in rows(scan)[np.flatnonzero(scan.mask)[chosen]]
+    ]
+    fits = [peer.fit_lcmodel(voxel, basis_for(voxel)) for voxel in voxels]
+    return np.concatenate([ratios(one.estimates)[0] for one in fits]), np.mean(
+        [one.details["CpuSeconds"] for one in fits]
+    )
+
+
+def _real_slice():
+    scan = preprocess_scan(load_scan(DATA / "invivo/sub-06/mrs/sub-06_mrsi.nii.gz"))
+    found = {method: ratios(fit(scan, method).estimates)[0] for method in METHODS}
+    if peer.AVAILABLE:
+        found["LCModel"] = _by_peer(scan, slice(None))[0]
+    for one, other in (("hyperfits", "lcm"), ("hyperfits", "LCModel"), ("lcm", "LCModel")):
+        if other in found:
+            apart = np.nanmedian(np.abs(found[one] / found[other] - 1), 0)
+            title = (
+                f"sub-06, {scan.mask.sum()} voxels: {one} against {other}, median difference in tNAA, tCho, Ins, Glx"
+            )
+            yield title, ", ".join(f"{value:.1%}" for value in apart), "tNAA and tCho under 10%" * (one == "hyperfits")
+
+
+def _whole_brain():
+    scan, truth = simulate_volume(VolumeRecipe(), 0)
+    scan = preprocess_scan(scan)
+    true, brain = true_ratios(truth, scan), truth.brain[scan.mask]
+    yield "Simulated brain voxels; of them masked", f"{truth.brain.sum():,}; {brain.sum():,}", "about 50,000"
+    chosen, peer_s = np.random.default_rng(0).choice(np.flatnonzero(brain), _PEER_VOXELS, replace=False), None
+    if peer.AVAILABLE:
+        found, peer_s = _by_peer(scan, chosen)
+        yield f"LCModel: major error in {_PEER_VOXELS} voxels", f"{major_error(found, true[chosen]):.1%}", ""
+        yield "LCModel: CPU time a voxel", f"{peer_s:.2f} s", ""
+    for method in METHODS:
+        started = time.process_time()
+        result = fit(scan, method)
+        voxel_s = (time.process_time() - started) / len(true)
+        found, sd = ratios(result.estimates)
+        errors = f"{major_error(found[chosen], true[chosen]):.1%}; {major_error(found[brain], true[brain]):.1%}"
+        yield f"{method}: major error in those voxels; in all", errors, "at most LCModel's"
+        yield (
+            f"{method}: tumour contrast, against the true one",
+            f"{contrast(found, true, truth, scan) - 1:+.1%}",
+            "within 10%",
+        )
+        held = (np.abs(found - true) < 1.96 * sd)[brain].mean(0)
+        yield f"{method}: 95% intervals hold tNAA, tCho, Ins, Glx", ", ".join(f"{one:.1%}" for one in held), "90-98%"
+        faster = f", {peer_s / voxel_s:,.0f} times faster" if peer_s else ""
+        yield f"{method}: CPU time a voxel", f"{voxel_s * 1e3:.2f} ms{faster}", "1,000 times" * (method == "lcm")
+        if method == "lcm":
+            yield _arithmetic(scan, result, voxel_s)
+    yield from _from_the_network(scan, true, brain)
+
+
+def _arithmetic(scan, result, voxel_s):
+    """The matrix products and factorisations of the steps, against this core's rate on a large product."""
+    basis = basis_for(scan)
+    shapes = len(LineShapes(torch.as_tensor(basis.time_s * basis.frequency_mhz).float()).shapes)
+    count, points, unknowns = len(basis.names), len(result.curves.ppm), len(basis.names) + LINE_TERMS
+    step = 12 * shapes * count * points + 2 * points * unknowns**2 + 16 * points**2 + 2 * unknowns**3 / 3
+    matrix, fastest_s = np.ones((1500, 1500), np.float32), np.inf
+    for _ in range(5):
+        started = time.process_time()
+        matrix @ matrix
+        fastest_s = min(fastest_s, time.process_time() - started)
+    steps, rate = result.measures["steps"].mean(), 2 * len(matrix) ** 3 / fastest_s
+    text = (
+        f"{steps:.1f} steps of {step / 1e6:.1f} MFLOP; {steps * step / voxel_s / rate:.0%} of {rate / 1e9:.0f} GFLOP/s"
+    )
+    return "lcm: arithmetic a voxel, and its share of the core's limit", text, ""
+
+
+def _from_the_network(scan, true, brain):
+    """lcm from its own start, and from the answer of HyperFitS, on the same voxels."""
+    chosen = sample(np.flatnonzero(brain), 4096)
+    parts = np.split(np.flatnonzero(scan.mask)[chosen], len(chosen) // 256)
+    batches = [(rows(scan)[voxels], scan.maps["noise_sd"].flat[voxels]) for voxels in parts]
+    volume = VolumeFit(scan, basis_for(scan), usable_range(scan, Settings().fit_range_ppm)[0])
+    weights = next(one for one in find_weights("hyperfits") if suits(one, scan.acquisition))
+    ensemble = Ensemble(weights, scan.acquisition, Options(Settings().baseline_stiffness, Settings().knot_ppm, False))
+    known = grid_model(protocol_of(scan.acquisition))[0].basis.names
+
+    def start(batch):
+        state = ensemble(*on_grid(*batch, scan.acquisition))[1]
+        return State(state.amplitudes[:, [known.index(name) for name in volume.model.basis.names]], state.line)
+
+    for title, begin in (("its own start", None), ("HyperFitS's answer", start)):
+        started = time.process_time()
+        fits = [volume.solve(*batch, begin and begin(batch))[0] for batch in batches]
+        voxel_ms = (time.process_time() - started) / len(chosen) * 1e3
+        error = major_error(np.concatenate([ratios(one.estimates)[0] for one in fits]), true[chosen])
+        steps = np.mean([one.measures["steps"] for one in fits])
+        yield f"lcm from {title}: major error, steps, CPU time", f"{error:.2%}, {steps:.1f}, {voxel_ms:.2f} ms", ""
+
+
+def _lipid():
+    factor, *scans, truth = lipid_left(SLICES)
+    yield "Scalp lipid in the brain, 0.9-1.8 ppm", f"down {factor:.0f} times", "20 times"
+    faint = lipid_left(replace(SLICES, lipid=300))[0]
+    yield (
+        "The same with a seventh of the lipid, a tenth as tall as NAA in the brain",
+        f"down {faint:.0f} times",
+        "20 times",
+    )
+    fits = [(scan, fit(scan, "lcm")) for scan in map(preprocess_scan, scans)]
+    for name, where, target in (("tNAA", truth.brain, "under 5%"), ("Lac", truth.tissue[..., 2] > 0.9, "")):
+        fat, lean = (amplitude_map(*one, name)[where] for one in fits)
+        change = f"{np.nanmean(fat) / np.nanmean(lean) - 1:+.1%}; {np.nanmedian(np.abs(fat / lean - 1)):.1%}"
+        place = "brain" if name == "tNAA" else "tumour"
+        yield f"{name} in the {place} against the same volume without lipid: mean; median voxel", change, target
+
+
+def _options():
+    scan, truth = simulate_volume(replace(SLICES, shape=(32, 32, 2), suppression_depth=0.8), 0)
+    scan, minor = preprocess_scan(scan), ("NAAG", "Gln", "Tau", "GSH")
+
+    def means(result, names):
+        return np.array([np.nanmean(amplitude_map(scan, result, name)[truth.brain]) for name in names])
+
+    usual = fit(scan, "hyperfits")
+    for option, values in (("baseline_stiffness", (0.0, 1.0)), ("knot_ppm", (0.1, 0.2))):
+        # Knots matter only to a baseline that is free to bend between them.
+        fixed = {"baseline_stiffness": 0.0} if option == "knot_ppm" else {}
+        ends = [fit(scan, "hyperfits", **fixed | {option: value}) for value in values]
+        rough = [np.abs(np.diff(one.curves.baseline, 2)).mean() for one in ends]
+        moved = [
+            np.abs(means(ends[0], names) - means(ends[1], names)) / means(usual, names) / 2 for names in (MAJOR, minor)
+        ]
+        text = f"{rough[0] / rough[1]:.1f} times; ±{moved[0].max():.0%}; ±{moved[1].max():.0%}"
+        title = f"hyperfits, {option} {values[0]:g} against {values[1]:g}: baseline's bending; most of major; of minor"
+        yield title, text, "the paper: ±4%; ±25%"
+    names = ("tCr", "Ins", "tNAA")
+    true = np.array([(truth.amplitudes[name] * truth.sensitivity)[truth.brain & scan.mask].mean() for name in names])
+    for result, state in ((usual, "off"), (fit(scan, "hyperfits", water_suppression_correction=True), "on")):
+        text = ", ".join(f"{value:+.0%}" for value in means(result, names) / true - 1)
+        yield f"hyperfits, suppression correction {state}: bias of tCr, Ins, tNAA under a deep dip", text, ""
