@@ -301,7 +301,7 @@ def with_data(change):
         ("sub-02", with_data(lambda data: data * np.where(np.arange(2048) == 9, np.nan, 1)), "NaN"),
         ("sub-02", with_data(lambda data: 0 * data), "only zeros"),
         ("sub-02", with_data(lambda data: data.real), "complex data"),
-        ("sub-02", with_data(lambda data: data.repeat(2, 0)), "MRSI"),
+        ("sub-05", with_data(lambda data: data.repeat(2, 0)), "edited MRSI"),
     ],
 )
 def test_other_data_get_a_message(data, tmp_path, participant, change, cause):

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import os
 import shutil
 import signal
@@ -49,8 +50,9 @@ def real(data, tmp_path_factory):
 
 def test_real_scans_give_believable_levels(real):
     out, status = real
-    assert status == 1
-    assert "MRSI" in record(out, "sub-06")["flags"][0]["message"]
+    assert status == 0
+    assert record(out, "sub-06")["status"] == "pass"
+    assert 1.3 < column(out, "sub-06")["tNAA"] < 1.9
     for stem in ("sub-01", "sub-02", "sub-03", "sub-04"):
         found = column(out, stem)
         assert record(out, stem)["status"] == "pass"
@@ -70,7 +72,9 @@ def test_outputs_are_valid_and_versioned(real):
         scan = load_scan(path)
         assert scan.ppm[np.fft.fftshift(np.fft.fft(scan.voxels[0, 0])).real.argmax()] == pytest.approx(2.01, abs=0.02)
     for path in [*out.glob("sub-*/mrs/*.tsv"), *out.glob("sub-*/mrs/*.nii.gz")]:
-        assert json.loads(MrsImage.sidecar_path(path).read_text())["FormatVersion"] == 1
+        # The maps of all metabolites inherit one sidecar.
+        sidecar = MrsImage.sidecar_path(path.with_name(re.sub("_(met|stat)-[^_]+", "", path.name)))
+        assert json.loads(sidecar.read_text())["FormatVersion"] == 1
     header = output(out, "sub-01", "metabolites.tsv").read_text().splitlines()[0]
     assert header == "metabolite\tamplitude\tratio_tcr\tratio_tcr_sd\tcrlb_percent\tratio_water\tmolal_mmol_kg"
     mask = nib.load(output(out, "sub-02", "desc-voxel_mask.nii.gz"))

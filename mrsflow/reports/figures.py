@@ -21,7 +21,7 @@ def fit_figures(curves: Curves) -> list[Markup]:
         traces = [
             Trace(curves.ppm, data, INK, "data"),
             Trace(curves.ppm, baseline, GREY, "baseline"),
-            Trace(curves.ppm, broad, GREEN, "with macromolecules and lipids"),
+            *([Trace(curves.ppm, broad, GREEN, "with macromolecules and lipids")] if curves.components else []),
             Trace(curves.ppm, fit, ORANGE, "fit"),
             Trace(
                 curves.ppm,

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import nibabel as nib
+
 from mrsflow.io.atomic import write_json
 from mrsflow.io.bids import parse_entities
-from mrsflow.io.nifti import header_fields, write_scan
+from mrsflow.io.nifti import header_fields, write_image, write_scan
 from mrsflow.io.tables import write_table
 from mrsflow.scan import Scan
 from mrsflow.simulate.scans import Recipe, Truth, simulate_scan
+from mrsflow.simulate.volumes import VolumeRecipe, VolumeTruth, simulate_volume, template
 
 TRUTH_FILE = Path("sourcedata/truth.tsv")
 
@@ -17,12 +20,13 @@ def write_bids_scan(root: Path, stem: str, scan: Scan) -> Path:
     """Write a scan and its reference under ``root``, and return the scan's path."""
     entities = parse_entities(stem)
     folder = root.joinpath(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "mrs")
-    for suffix, part in (("svs", scan), ("mrsref", scan.water)):
+    kind = "mrsi" if scan.is_mrsi else "svs"
+    for suffix, part in ((kind, scan), ("mrsref", scan.water)):
         if part:
             write_scan(folder / f"{stem}_{suffix}.nii.gz", part)
             sidecar = header_fields(part) | {"PulseSequenceType": part.acquisition.sequence}
             write_json(folder / f"{stem}_{suffix}.json", sidecar)
-    return folder / f"{stem}_svs.nii.gz"
+    return folder / f"{stem}_{kind}.nii.gz"
 
 
 def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> dict[str, Truth]:
@@ -35,8 +39,17 @@ def write_cohort(root: Path, recipes: Mapping[str, Recipe], seed: int = 0) -> di
     return truths
 
 
+def write_volume(root: Path, stem: str, recipe: VolumeRecipe, seed: int = 0) -> VolumeTruth:
+    """Simulate an MRSI scan, and write it with the T1w image of its head."""
+    scan, truth = simulate_volume(recipe, seed)
+    session = write_bids_scan(root, stem, scan).parent.parent
+    name = "_".join(session.relative_to(root).parts)
+    write_image(session / "anat" / f"{name}_T1w.nii.gz", nib.Nifti1Image(template().data[..., 0], template().affine))
+    return truth
+
+
 def describe_cohort(
-    root: Path, truths: Mapping[str, Truth], people: Mapping[str, Mapping[str, object]] | None = None
+    root: Path, truths: Mapping[str, Truth | VolumeTruth], people: Mapping[str, Mapping[str, object]] | None = None
 ) -> None:
     """Write the dataset's own files, with the columns of ``people``, and the true ratios in ``TRUTH_FILE``."""
     write_json(root / "dataset_description.json", {"Name": "Simulated by mrsflow", "BIDSVersion": "1.10.0"})

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mrsflow.scan import Acquisition
-from mrsflow.simulate.cohort import describe_cohort, write_cohort
+from mrsflow.simulate.cohort import describe_cohort, write_cohort, write_volume
 from mrsflow.simulate.fieldmaps import write_scan_with_fieldmap
 from mrsflow.simulate.scans import MEGA_3T, Recipe, Truth
 from mrsflow.simulate.tissue import HEALTHY_MM
+from mrsflow.simulate.volumes import FID_3T, VolumeRecipe, VolumeTruth
 
 PLANTED = {"NAA": 0.75, "NAAG": 0.75}
 """Factors on the patients' levels. Nothing else differs between the groups, and nothing between the sessions."""
@@ -39,13 +40,17 @@ _SINGLE_SCANS = {
 }
 WITH_FIELDMAP = "sub-17_ses-1_voi-frontal"
 """Of a further participant, since a session's field map serves all its scans."""
+VOLUME = "sub-18_ses-1_acq-fid"
+_MRSI = VolumeRecipe(FID_3T, (28, 32, 3), slab_mm=30, snr=30, reference=True)
 
 
-def write_demo(root: Path) -> dict[str, Truth]:
+def write_demo(root: Path) -> dict[str, Truth | VolumeTruth]:
     people, recipes = _study()
-    truths = write_cohort(root, recipes | _SINGLE_SCANS)
+    truths: dict[str, Truth | VolumeTruth] = {**write_cohort(root, recipes | _SINGLE_SCANS)}
     truths[WITH_FIELDMAP] = write_scan_with_fieldmap(root, WITH_FIELDMAP)
-    describe_cohort(root, truths, people | {"sub-17": {"group": "control", "age": 40}})
+    truths[VOLUME] = write_volume(root, VOLUME, _MRSI)
+    others = {"sub-17": {"group": "control", "age": 40}, "sub-18": {"group": "patient", "age": 52}}
+    describe_cohort(root, truths, people | others)
     return truths
 
 

@@ -21,7 +21,9 @@ def field_t(scan: ScanResults) -> float:
 
 
 def timing(scan: ScanResults) -> str:
-    names = {"EchoTime": "TE", "MixingTime": "TM", "RepetitionTime": "TR"}
+    # After backward prediction the data's echo time is zero, and the protocol's is kept as a delay.
+    first = {"AcquisitionDelay": "acquisition delay"} if "AcquisitionDelay" in scan.protocol else {"EchoTime": "TE"}
+    names = first | {"MixingTime": "TM", "RepetitionTime": "TR"}
     times = ((short, scan.protocol.get(name)) for name, short in names.items())
     return ", ".join(f"{short} {float(f'{time * 1e3:.3g}'):g} ms" for short, time in times if time is not None)
 
