@@ -27,6 +27,4 @@ def fit_lcmodel(scan, basis, ppm_range=DEFAULT_RANGE_PPM):
         with (folder / lcmodel.CONTROL_FILE).open() as control:
             subprocess.run(["lcmodel"], stdin=control, cwd=folder, check=True, capture_output=True)
         details = {"CpuSeconds": children_cpu_s() - before_s}
-        return replace(
-            lcmodel.read_result(folder / lcmodel.COORD_FILE, scan, basis, ppm_range), details=details
-        )
+        return replace(lcmodel.read_result(folder / lcmodel.COORD_FILE, scan, basis, ppm_range), details=details)
