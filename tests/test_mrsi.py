@@ -195,6 +195,8 @@ def test_real_slice_has_its_excited_voxels_and_a_noise_like_residual(real):
     assert not scan.mask[:, [0, 1, 14, 15]].any()
     assert np.median(result.measures["fqn"]) < 2.5
     assert not result.flags
+    with pytest.raises(InputError, match="ratio in each voxel"):
+        result.ratio("tNAA")
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def restore(path: str | Path) -> Any:
             if "array" in item:
                 return arrays[item["array"]]
             if "planes" in item:
-                volume = np.zeros(item["shape"], item["dtype"])
+                volume: Any = np.zeros(item["shape"], item["dtype"])
                 for plane, (filled, rows) in zip(volume, item["planes"], strict=True):
                     plane[decode(filled)] = decode(rows)
                 return volume

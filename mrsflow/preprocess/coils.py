@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrsflow import spectra
+from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.scan import Scan
 
@@ -15,6 +16,8 @@ _SAME_SENSITIVITY = 0.7
 
 def combine_coils(scan: Scan) -> Scan:
     """Combine a scan and its reference with the same weights, so that their ratio stays true."""
+    if scan.is_mrsi:
+        raise InputError("These steps are for single voxels, and the scan is MRSI.")
     scan = comparable_reference(scan)
     water = scan.water
     if scan.size("coil") == 1:
@@ -55,7 +58,7 @@ def comparable_reference(scan: Scan) -> Scan:
 
 def live_whitening(scan: Scan, rows: np.ndarray) -> tuple[Scan, np.ndarray]:
     """The (live coil, coil) whitening for (row, coil, time) FIDs, and the scan with a flag if a coil is dead."""
-    live = rows.any((0, 2))
+    live = np.asarray(rows.any((0, 2)))
     if not live.all():
         text = f"{(~live).sum()} of {len(live)} coils gave no signal, and were left out."
         scan = scan.flagged(Flag("dead_coil", text, "info"))

@@ -97,7 +97,12 @@ def peak_examples(
     """(example, time) single lines of size one, anywhere in these ranges. ``cycles`` is time in seconds times MHz."""
     rng = np.random.default_rng(1)
     ppm = np.linspace(*ppm_range, count)[:, None]
-    return _lines(rng, cycles, spectra.WATER_PPM - ppm, np.exp(rng.uniform(*np.log(width_range), (count, 1))))
+    return _lines(
+        rng,
+        cycles,
+        spectra.WATER_PPM - ppm,
+        np.exp(rng.uniform(np.log(width_range[0]), np.log(width_range[1]), (count, 1))),
+    )
 
 
 def _lines(rng: np.random.Generator, cycles: np.ndarray, shift_ppm: np.ndarray, width_ppm: np.ndarray) -> np.ndarray:

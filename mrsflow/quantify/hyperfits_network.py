@@ -62,7 +62,9 @@ class HyperFitS(nn.Module):
         }
         for name, value in constants.items():
             self.register_buffer(name, torch.as_tensor(value, dtype=torch.float32), persistent=False)
-        shapes = [(after, size, _KERNEL) for before, after in pairwise(_WIDTHS) for size in (before, after)]
+        shapes: list[tuple[int, ...]] = [
+            (after, size, _KERNEL) for before, after in pairwise(_WIDTHS) for size in (before, after)
+        ]
         features = _WIDTHS[-1] * POINTS // 2 ** (len(_WIDTHS) - 1) + 1
         shapes += [(_HIDDEN, features), (_HIDDEN, _HIDDEN + _LINEAR), (_LINEAR, 2 * POINTS), (_LINEAR, _HIDDEN)]
         shapes += [(sum(self._outputs), _HIDDEN + _LINEAR)]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.metabolites import reported_quantities
 
@@ -111,4 +112,6 @@ class FitResult:
 
     def ratio(self, name: str) -> float:
         """A single voxel's ratio of a metabolite or sum to total creatine."""
+        if self.measures:
+            raise InputError("This is the fit of a volume, which has a ratio in each voxel. The command writes maps.")
         return float(self.estimates.ratios_to_tcr()[0][0, self.estimates.names.index(name)])

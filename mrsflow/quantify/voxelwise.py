@@ -94,7 +94,10 @@ def fit_voxels(
             measures[name][chunk] = measure
 
     each_chunk(run, len(voxels), size)
-    kept = Curves(("Spectrum",), ppm, *curves, {}, measures.pop("noise_sd")[shown, None], np.flatnonzero(shown))
+    data, fit, baseline = curves
+    kept = Curves(
+        ("Spectrum",), ppm, data, fit, baseline, {}, measures.pop("noise_sd")[shown, None], np.flatnonzero(shown)
+    )
     estimates = Estimates(first.estimates.names, *values)
     return FitResult(method, estimates, kept, measures.pop("fwhm_hz"), measures=measures, **rest)
 

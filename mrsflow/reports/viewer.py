@@ -88,7 +88,9 @@ def _layers(scan: Scan, judged: Sequence[Judged]) -> list[tuple[str, np.ndarray]
     for one in judged[:2]:
         names, columns, first = one.result.estimates.names, one.table.voxels, one is judged[0]
         by = "" if first else f", by {one.result.method}"
-        kinds = [("{}/tCr", "ratio_tcr", (*MAJOR, *_ALSO_SHOWN) if first else MAJOR)]
+        kinds: list[tuple[str, str, tuple[str, ...]]] = [
+            ("{}/tCr", "ratio_tcr", (*MAJOR, *_ALSO_SHOWN) if first else MAJOR)
+        ]
         if first:
             kinds += [
                 ("{} amplitude", "amplitude", ("tNAA", "tCr", "tCho")),
