@@ -35,13 +35,16 @@ from mrsflow.scan import OFF, ON, Scan
 from mrsflow.simulate.basis import complete_basis
 from mrsflow.simulate.scans import MEGA_3T, Recipe, complex_noise, simulate_scan
 from mrsflow.simulate.tissue import draw_amplitudes
-from mrsflow.training.qmrs_spectra import PAPER, Simulator
+from mrsflow.training.qmrs_spectra import PAPER, Ranges, Simulator
 
 Row = tuple[str, str, str]
 Fit = Callable[[Scan], FitResult]
 Cohort = list[tuple[Scan, dict[str, float]]]
 
 PAPER_STEPS = 10_000
+# Table II's mean squared residuals over its fit quality numbers give the cohort a root mean square SNR of 234 to 266,
+# which the first range matches. The second lies around the paper's one example, at 142.
+PAPER_SNRS = ((140.0, 400.0), (100.0, 200.0))
 # Table I, the column of the CNN-LSTM: mean absolute percentage errors.
 PAPER_ERRORS = {
     **{"Cr": 1.38, "PCr": 2.46, "GABA": 2.05, "Glu": 1.28, "Gln": 3.93, "NAA": 0.95, "NAAG": 5.14},
@@ -216,36 +219,51 @@ def fine_tuning_rows(folder: Path, *weights: Path) -> list[Row]:
     ]
 
 
-def paper_rows(weights: Path, count: int = 1000) -> list[Row]:
-    """The paper's test, on spectra with a scanner's sampling that take the same path as a user's."""
+def paper_errors(weights: Path, ranges: Ranges, count: int = 1000) -> np.ndarray:
+    """(estimator, metabolite) errors in percent, on spectra with a scanner's sampling that take a user's path."""
     rng = np.random.default_rng(99)
-    simulator = Simulator(PAPER, 1, rng)
+    simulator = Simulator(ranges, 1, rng)
     batch, network = simulator.draw(rng, count), QmrsNetwork.load(open_weights(weights))
-    basis = basis_for(Scan.single_voxel(np.zeros((2, 1000)), MEGA_3T))
-    model = SignalModel(basis.only(simulator.names), (-np.inf, np.inf))
+    # The scan's points lie as far apart as the network's, so that the baseline can be a polynomial on the latter.
+    acquisition = replace(MEGA_3T, dwell_s=1 / (16 * MEGA_3T.frequency_mhz))
+    basis = basis_for(Scan.single_voxel(np.zeros((2, 1024)), acquisition))
+    model, mhz = SignalModel(basis.only(simulator.names), (-np.inf, np.inf)), basis.frequency_mhz
     truth = batch.truth._replace(amplitudes=batch.truth.amplitudes * batch.view.unit[:, None])
-    baselines = polynomial(truth.baseline + batch.view.trend, model.ppm.clip(PPM.min(), PPM.max())).cumsum(1)
-    baselines *= batch.view.height(basis.dwell_s, basis.frequency_mhz)[:, None, None]
+    signal = model(truth.parameters(model.time_s, mhz)).numpy()
     noise_sd = batch.noise_sd.numpy() * simulator.protocols[0].dwell_s / basis.dwell_s
-    signal = model(truth.parameters(model.time_s, basis.frequency_mhz)) + baselines
-    fids = spectra.to_fid(signal.numpy() + noise_sd[:, None, None] * complex_noise(rng, signal.shape))
+    fids = spectra.to_fid(signal + noise_sd[:, None, None] * complex_noise(rng, signal.shape))
+    apart_ppm = min(PPM[0] - model.ppm, key=abs)
+    baselines = polynomial(truth.baseline + batch.view.trend, (model.ppm + apart_ppm).clip(PPM.min(), PPM.max()))
+    baselines = baselines.cumsum(1) * batch.view.height(basis.dwell_s, mhz)[:, None, None]
+    fids += spectra.offset(spectra.to_fid(baselines.numpy()), basis.dwell_s, -apart_ppm * mhz)
     # The model's spectra count the first point half.
     fids[..., 0] *= 2
     columns, direct, solved = [simulator.names.index(name) for name in PAPER_ERRORS], [], []
     for pair in fids:
-        scan = Scan.single_voxel(pair, MEGA_3T, (OFF, ON), averaged=True)
+        scan = Scan.single_voxel(pair, acquisition, (OFF, ON), averaged=True)
         view, estimates = View.of_scan(scan), fit_qmrs(scan, basis, Settings(weights=(weights,))).estimates
         with torch.no_grad():
             direct.append((network(view.spectra).amplitudes * view.unit)[0, columns].numpy())
         solved.append([estimates.amplitude[0, estimates.names.index(name)] for name in PAPER_ERRORS])
     true = truth.amplitudes[:, columns].numpy()
     errors = [100 * np.abs(np.array(found) / true - 1).mean(0) for found in (direct, solved, true.mean(0))]
-    table = np.array([*errors, list(PAPER_ERRORS.values())]).T
-    text = "{:.2f}% from the network, {:.2f}% after the solve; guessing the mean {:.2f}%"
-    return [
-        (f"qmrs, the paper's test: {name}", text.format(*row), f"paper {row[3]:.2f}%")
-        for name, row in zip((*PAPER_ERRORS, "mean of the 14"), (*table, table.mean(0)), strict=True)
+    return np.array(errors)
+
+
+def paper_table(weights: Path) -> str:
+    """Table I, under both readings of the noise, which the paper does not state for its simulations."""
+    columns = {"Paper": np.array(list(PAPER_ERRORS.values()))}
+    for low, high in PAPER_SNRS:
+        direct, solved, guessed = paper_errors(weights, replace(PAPER, snr=(low, high)))
+        columns |= {f"SNR {low:g}-{high:g}: network": direct, f"SNR {low:g}-{high:g}: after the solve": solved}
+    table = np.array([*columns.values(), guessed]).T
+    rows = zip((*PAPER_ERRORS, "Mean of the 14"), (*table, table.mean(0)), strict=True)
+    cells = [
+        ("Metabolite", *columns, "Guessing the mean"),
+        ("---",) * (len(columns) + 2),
+        *((name, *(f"{error:.2f}%" for error in row)) for name, row in rows),
     ]
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
 def run() -> list[Row]:
@@ -265,5 +283,4 @@ if __name__ == "__main__":
     paper = command.parse_args().paper
     if paper and not paper.exists():
         train(paper, "--paper-ranges", "--steps", PAPER_STEPS)
-    for cells in paper_rows(paper) if paper else run():
-        print(" | ".join(cells))
+    print(paper_table(paper) if paper else "\n".join(" | ".join(cells) for cells in run()))

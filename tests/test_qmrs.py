@@ -19,6 +19,7 @@ from mrsflow.quantify.qmrs_network import NOMINAL_MHZ, PPM, QmrsNetwork
 from mrsflow.scan import OFF, ON, Scan
 from mrsflow.simulate.scans import MEGA_3T, PRESS_3T, Recipe, complex_noise, simulate_scan
 from mrsflow.training.qmrs_cohort import ranges_around, read_cohort
+from mrsflow.training.qmrs_spectra import PAPER
 
 fit = benchmark.qmrs()
 (SHIPPED,) = find_weights("qmrs")
@@ -198,6 +199,13 @@ def test_pretraining_takes_its_ranges_from_the_cohort(derivatives, tmp_path):
     assert tuple(card["Ranges"]["snr"]) == ranges_around(card["CohortRanges"]).snr
     assert card["Ranges"]["snr"][0] < 250 < card["Ranges"]["snr"][1]
     assert card["StartedFrom"]["SHA256"] != SHIPPED.provenance()["SHA256"]
+
+
+def test_the_shortcut_makes_narrow_ranges_readable_at_once(tmp_path):
+    path = tmp_path / "paper.safetensors"
+    benchmark.train(path, "--paper-ranges", "--steps", 20)
+    direct, _, guessed = benchmark.paper_errors(path, PAPER, count=24).mean(1)
+    assert direct < 0.9 * guessed
 
 
 def test_adapting_needs_a_folder(tmp_path):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -150,6 +150,43 @@ def _max_pool(signal: Tensor) -> Tensor:
     return nn.functional.max_pool2d(signal, (1, 2))
 
 
+class Shortcut(nn.Module):
+    """A fixed linear regression from the spectra to the amplitude head's outputs, which the network then corrects.
+
+    Where amplitudes vary by a few percent, they change the spectra almost linearly and by less than the noise on a
+    point. Least squares finds such changes at once, and gradient descent very slowly.
+    """
+
+    slopes: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("slopes", torch.zeros(4 * len(PPM) + 1, outputs))
+        self.register_buffer("mean", torch.zeros(outputs))
+        self.register_buffer("spread", torch.ones(outputs))
+
+    def forward(self, view: Tensor) -> Tensor:
+        """In SDs from the mean."""
+        with torch.autocast(view.device.type, enabled=False):
+            return self._inputs(view) @ self.slopes
+
+    def fit(self, examples: Iterable[tuple[Tensor, Tensor]]) -> None:
+        """From batches of spectra and wanted outputs."""
+        rows = (torch.cat([self._inputs(view), wanted], 1).double() for view, wanted in examples)
+        products, count = torch.as_tensor(sum(row.T @ row for row in rows)), len(self.slopes)
+        # The first input is the constant. The ridge is for the trend, which the view has removed.
+        products /= products[0, 0].item()
+        self.mean[:] = mean = products[0, count:]
+        self.spread[:] = spread = (products.diagonal()[count:] - mean**2).sqrt()
+        moments = products[:count, count:] - products[:count, :1] * mean
+        self.slopes[:] = torch.linalg.solve(products[:count, :count] + 1e-7 * torch.eye(count), moments / spread)
+
+    def _inputs(self, view: Tensor) -> Tensor:
+        return nn.functional.pad(torch.view_as_real(view).flatten(1), (1, 0), value=1.0)
+
+
 class QmrsNetwork(nn.Module):
     typical: Tensor
     signed: Tensor
@@ -157,7 +194,7 @@ class QmrsNetwork(nn.Module):
     own_shift_hz: Tensor
     least_lorentz_hz: Tensor
 
-    def __init__(self, names: Sequence[str], typical: Sequence[float]) -> None:
+    def __init__(self, names: Sequence[str], typical: Sequence[float], shortcut: bool = False) -> None:
         """``typical`` is each component's usual size, where its output starts."""
         super().__init__()
         self.names, count = tuple(names), len(names)
@@ -173,7 +210,8 @@ class QmrsNetwork(nn.Module):
             "shifts": 1 + count,
             "baselines": 4 * (BASELINE_DEGREE + 1),
         }
-        self.hidden = nn.ModuleDict({head: nn.Linear(_FEATURES, _HIDDEN) for head in outputs})
+        self.shortcut = Shortcut(1 + count) if shortcut else None
+        self.hidden = nn.ModuleDict({head: nn.Linear(_FEATURES + shortcut * (1 + count), _HIDDEN) for head in outputs})
         self.last = nn.ModuleDict({head: nn.Linear(_HIDDEN, size) for head, size in outputs.items()})
         for parameter in self.last.parameters():
             nn.init.zeros_(parameter)
@@ -191,7 +229,7 @@ class QmrsNetwork(nn.Module):
     @classmethod
     def load(cls, weights: Weights) -> QmrsNetwork:
         arrays = weights.arrays()
-        network = cls(weights.card["Components"], arrays["typical"].tolist())
+        network = cls(weights.card["Components"], arrays["typical"].tolist(), "shortcut.slopes" in arrays)
         network.load_state_dict({name: torch.as_tensor(value) for name, value in arrays.items()})
         return network.eval()
 
@@ -205,14 +243,21 @@ class QmrsNetwork(nn.Module):
         channels = torch.cat([parts, 4 * parts / (1 + 2 * parts.abs())], 2).transpose(1, 2)[:, :, None]
         local = self.inceptions(_max_pool(self.stem(channels)))[:, :, 0].transpose(1, 2)
         merged = self.norm(self.merge(torch.cat([local, self.lstm(local)[0]], 2).flatten(1)).float())
-        return torch.stack([nn.functional.gelu(layer(merged)) for layer in self.hidden.values()], 1).float()
+        guess = merged[:, :0] if self.shortcut is None else self.shortcut(view)
+        merged = torch.cat([merged, guess], 1)
+        hidden = [nn.functional.gelu(layer(merged)).float() for layer in self.hidden.values()]
+        return torch.stack([torch.cat([part, guess], 1) for part in hidden], 1)
 
     def predict(self, features: Tensor) -> Prediction:
         """The heads' last layers and their bounds. Run it in single precision."""
         levels, terms, widths, shifts, baselines = (
-            0.5 * layer(inputs) for layer, inputs in zip(self.last.values(), features.unbind(1), strict=True)
+            0.5 * layer(inputs[:, :_HIDDEN])
+            for layer, inputs in zip(self.last.values(), features.unbind(1), strict=True)
         )
-        own, doubt = levels[:, 1:].chunk(2, 1)
+        levels, doubt = levels.tensor_split([1 + len(self.names)], 1)
+        if self.shortcut is not None:
+            levels = self.shortcut.mean + self.shortcut.spread * (features[:, 0, _HIDDEN:] + levels)
+        own = levels[:, 1:]
         positive = _below(_TIMES_TYPICAL, 1.0, levels[:, :1] + own)
         amplitudes = self.typical * torch.where(self.signed, _within(_TIMES_TYPICAL, own), positive)
         size = self.typical + amplitudes.detach().abs()

@@ -10,7 +10,7 @@ from torch import Tensor
 from mrsflow.metabolites import COEDITED_MM, CORRECTIONS, is_broad, reported_quantities
 from mrsflow.quantify.model import SignalModel
 from mrsflow.quantify.qmrs_network import RANGE_PPM, Prediction, QmrsNetwork
-from mrsflow.training.qmrs_spectra import Ranges, Simulator
+from mrsflow.training.qmrs_spectra import Batch, Ranges, Simulator
 from mrsflow.training.trainer import mixed_precision
 
 VALID_FOR = {
@@ -40,7 +40,10 @@ class Pretraining:
         self._seed, self._device = seed, device
         self._simulator = simulator = Simulator(ranges, int(np.clip(steps // 500, 1, 36)), rng)
         typical = np.median(np.abs(simulator.amplitudes(rng, 4096, simulator.protocols[0])), 0)
-        self.network = QmrsNetwork(simulator.names, typical.tolist())
+        self.network = QmrsNetwork(simulator.names, typical.tolist(), shortcut=ranges.paper)
+        if self.network.shortcut is not None:
+            batches = (simulator.draw(rng, 256, 1) for _ in range(min(steps // 8 + 8, 800)))
+            self.network.shortcut.fit((batch.view.spectra, self._levels(batch)) for batch in batches)
         singlets = simulator.models[0].basis.only(_SINGLETS)
         self._singlets = SignalModel(replace(singlets, fids=singlets.fids[:, :1]), RANGE_PPM, device)
         self._columns = [simulator.names.index(name) for name in _SINGLETS]
@@ -114,6 +117,12 @@ class Pretraining:
             "TrainingData": f"simulated: {len(simulator.protocols)} protocol(s), {tissue}; scored on new draws",
             "Scores": {"AmplitudesBeforeTheSolve": amplitudes, "Lines": lines},
         }
+
+    def _levels(self, batch: Batch) -> Tensor:
+        """The amplitude head's outputs for the truth, to first order: the shared level, then each component's."""
+        unit = batch.view.unit[:, None]
+        own = batch.truth.amplitudes * unit / self.network.typical - 1
+        return torch.cat([-unit.log(), own + self.network.signed], 1)
 
     def _singlet_spectra(self, lines: Prediction, truth: Prediction) -> Tensor:
         model, columns = self._singlets, self._columns

@@ -58,8 +58,9 @@ class Ranges:
 
 
 WIDE = Ranges()
-# The paper took these from its in vivo scans and does not list them. Its example has an SNR of 71 once halved.
-PAPER = Ranges((4.0, 7.0), (-1.0, 1.0), (-10.0, 10.0), (-3.0, 3.0), (100.0, 200.0), paper=True)
+# The paper took these from its in vivo scans and does not list them. Its one example has an SNR of 142, and the
+# residuals and fit quality numbers of its Table II put the cohort's near 250.
+PAPER = Ranges((4.0, 7.0), (-1.0, 1.0), (-10.0, 10.0), (-3.0, 3.0), (100.0, 400.0), paper=True)
 
 
 class Batch(NamedTuple):
