@@ -58,6 +58,12 @@ def qnet(scan, basis):
     return fit_qnet(scan, basis, SETTINGS)
 
 
+def without_glycine(scan):
+    """Glycine takes a share of myo-inositol's peak, and the basis of LCModel's run on sub-01 has none."""
+    basis = basis_for(scan)
+    return qnet(scan, basis.only([name for name in basis.names if name != "Gly"]))
+
+
 def amplitudes_of(result, names):
     return [result.estimates.amplitude[0, result.estimates.names.index(name)] for name in names]
 
@@ -160,14 +166,16 @@ def real_rows():
         rows.append(
             (f"QNet, in vivo {name}, from LCModel ({', '.join(found)})", percent(found.values()), f"within {target}%")
         )
+    for name, found in real_scans.in_vivo_differences(without_glycine).items():
+        rows.append((f"The same for {name} with no glycine in QNet's basis", percent(found.values()), "none"))
     scan = real_scans.preprocessed("invivo", "sub-02")
     basis, started = basis_for(scan), time.process_time()
     for _ in range(20):
         qnet(scan, basis)
-    return [*rows, ("QNet: CPU time a scan", f"{(time.process_time() - started) * 50:.0f} ms", "about 30 ms")]
+    return [*rows, ("QNet: CPU time a scan", f"{(time.process_time() - started) * 50:.0f} ms", "none")]
 
 
-def averages_rows(brains=6):
+def averages_rows(brains=10):
     """The paper's table I: the SD of a brain's ratios over the first 8 to 128 transients of one scan."""
     fits = {"QNet": qnet, "lcm": fit_lcm} | ({"LCModel": peer.fit_lcmodel} if peer.AVAILABLE else {})
     ratios, truths = np.zeros((len(fits), brains, len(AVERAGES), len(MAJOR))), np.zeros((brains, 1, len(MAJOR)))
