@@ -143,7 +143,7 @@ def agreement(true: np.ndarray, found: np.ndarray, sd: np.ndarray) -> str:
     )
 
 
-def other_simulator_rows(method: str, fit: Fit, count: int = 60) -> list[Row]:
+def other_simulator_rows(method: str, fit: Fit, count: int = 200) -> list[Row]:
     (first, halved), (bare, _) = other_simulator(count, 1), other_simulator(count, 2, macromolecules=False)
     fits, again, bare_fits = ([fit(scan) for scan, _ in cohort] for cohort in (first, halved, bare))
     repeats = (np.corrcoef(ratios(first, fits, name)[1], ratios(halved, again, name)[1])[0, 1] for name in REPEATED)

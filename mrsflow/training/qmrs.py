@@ -42,7 +42,8 @@ class Pretraining:
         typical = np.median(np.abs(simulator.amplitudes(rng, 4096, simulator.protocols[0])), 0)
         self.network = QmrsNetwork(simulator.names, typical.tolist(), shortcut=ranges.paper)
         if self.network.shortcut is not None:
-            batches = (simulator.draw(rng, 256, 1) for _ in range(min(steps // 8 + 8, 800)))
+            # Even a short run needs many times more spectra than the regression has slopes.
+            batches = (simulator.draw(rng, 256, 1) for _ in range(np.clip(steps // 8, 64, 800)))
             self.network.shortcut.fit((batch.view.spectra, self._levels(batch)) for batch in batches)
         singlets = simulator.models[0].basis.only(_SINGLETS)
         self._singlets = SignalModel(replace(singlets, fids=singlets.fids[:, :1]), RANGE_PPM, device)
