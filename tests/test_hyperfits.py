@@ -14,12 +14,13 @@ from mrsflow.simulate.scans import Recipe, simulate_scan
 from mrsflow.simulate.volumes import FID_3T, FID_7T, VolumeRecipe, simulate_volume
 
 SLICE = VolumeRecipe(shape=(40, 48, 1), slab_mm=5)
+SUPPRESSED = replace(SLICE, shape=(24, 28, 1), snr=40, suppression_depth=0.8)
 PRESS = Acquisition(127.8, 1 / 1200, 0.032, "PRESS", 1.5)
 
 
 @pytest.fixture(scope="module")
 def suppressed():
-    scan, truth = simulate_volume(replace(SLICE, shape=(24, 28, 1), snr=40, suppression_depth=0.8), 0)
+    scan, truth = simulate_volume(SUPPRESSED, 0)
     return preprocess_scan(scan), truth
 
 
@@ -53,26 +54,27 @@ def test_stiffness_and_knots_shape_the_baseline(suppressed):
     assert bending(0, 0.1) > 2 * bending(0, 0.2) > 10 * bending(0.5, 0.2) > 100 * bending(1, 0.2)
 
 
-def test_suppression_correction_restores_the_peaks_near_water(suppressed):
+def test_suppression_correction_finds_the_dip_and_raises_myo_inositol(suppressed):
     scan, truth = suppressed
     plain, corrected = (fit(scan, "hyperfits", water_suppression_correction=on) for on in (False, True))
-    gain = {
-        name: np.nanmean(amplitude_map(scan, corrected, name)) / np.nanmean(amplitude_map(scan, plain, name))
-        for name in ("tCr", "Ins", "tNAA")
-    }
-    assert min(gain["tCr"], gain["Ins"]) > gain["tNAA"] + 0.03
-    true = true_ratios(truth, scan)[truth.brain[scan.mask]]
-    before, after = (major_error(ratios(one.estimates)[0][truth.brain[scan.mask]], true) for one in (plain, corrected))
-    assert after < before
+    true = (truth.amplitudes["Ins"] * truth.sensitivity)[truth.brain].mean()
+    before, after = (np.nanmean(amplitude_map(scan, one, "Ins")[truth.brain]) / true for one in (plain, corrected))
+    assert before + 0.01 < after < 1.02
     assert not plain.measures["suppression_depth"].any()
+    whole = preprocess_scan(simulate_volume(replace(SUPPRESSED, suppression_depth=0), 0)[0])
+    without_dip = fit(whole, "hyperfits", water_suppression_correction=True)
+    assert np.median(corrected.measures["suppression_depth"]) > 1.5 * np.median(
+        without_dip.measures["suppression_depth"]
+    )
 
 
-def test_look_alikes_are_anticorrelated(suppressed):
-    result = fit(suppressed[0], "hyperfits")
+@pytest.mark.parametrize("method", ["hyperfits", "lcm"])
+def test_look_alikes_are_anticorrelated(suppressed, method):
+    result = fit(suppressed[0], method)
     index = result.estimates.names.index
     assert result.correlation.diagonal() == pytest.approx(1, abs=1e-4)
-    assert result.correlation[index("Cr"), index("PCr")] < result.correlation[index("Cr"), index("tCr")]
-    assert result.correlation[index("NAA"), index("NAAG")] < 0
+    for one, other in (("Cr", "PCr"), ("GPC", "PCh"), ("Ins", "Gly")):
+        assert result.correlation[index(one), index(other)] < -0.1
 
 
 def test_other_data_are_declined_with_the_reason(suppressed):

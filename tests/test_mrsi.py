@@ -77,8 +77,10 @@ def test_prediction_puts_the_peaks_in_phase(brain):
     assert np.median(result.measures["fqn"]) == pytest.approx(1, abs=0.15)
 
 
-def test_ratios_contrast_and_intervals(brain):
-    _, scan, truth, result = brain
+def test_ratios_contrast_and_intervals_across_a_whole_head():
+    scan, truth = simulate_volume(VolumeRecipe(shape=(64, 64, 6)), 0)
+    scan = preprocess_scan(scan)
+    result = fit(scan, "lcm")
     (found, sd), true, inside = ratios(result.estimates), true_ratios(truth, scan), truth.brain[scan.mask]
     assert major_error(found[inside], true[inside]) < 0.11
     assert contrast(found, true, truth, scan) == pytest.approx(1, abs=0.1)

@@ -28,7 +28,8 @@ def done(tmp_path_factory):
     bids, out = (tmp_path_factory.mktemp(name) for name in ("bids", "out"))
     truth = write_volume(bids, STEM, RECIPE)
     describe_cohort(bids, {})
-    assert run(bids, out) == 0
+    (bids / "flips.json").write_text('{"flip_angle_deg": {"metabolites": 30, "water": 30}}')
+    assert run(bids, out, "--relaxation", bids / "flips.json") == 0
     return bids, out, truth
 
 

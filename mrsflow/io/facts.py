@@ -78,6 +78,12 @@ def read_acquisition(
     if sequence == "STEAM" and not mixing_s:
         text = f"No MixingTime is given, so the basis assumes {DEFAULT_MIXING_TIME_S:g} s. Add it to the sidecar."
         flags.append(Flag("mixing_time_assumed", text, "info"))
+    if sequence == "MEGA-PRESS" and not any(duration for _, duration in pulses):
+        text = (
+            "No editing pulse length is given, so the basis assumes 16 ms. Another length biases Glx and tNAA by up to "
+            "a tenth, which their SDs leave out. Add EditPulse to the sidecar."
+        )
+        flags.append(Flag("edit_pulse_assumed", text, "info"))
     acquisition = Acquisition(frequency_mhz, dwell, echo_s, sequence, values["RepetitionTime"], mixing_s or None)
     return (_with_editing(acquisition, pulses) if acquisition.edited else acquisition), flags
 

@@ -19,6 +19,7 @@ from mrsflow.quantify.model import Parameters, SignalModel
 from mrsflow.quantify.nnls import solve_nonnegative
 from mrsflow.quantify.priors import amplitude_priors
 from mrsflow.quantify.qnet_network import Background, Imperfections, background_shapes
+from mrsflow.quantify.shrinkage import Shrinkage
 from mrsflow.scan import Acquisition
 
 # Each group has a shift and a width of its own.
@@ -29,8 +30,6 @@ _LINE_SD = (*(0.15,) * _ORDERS, 0.05, *(0.15,) * _ORDERS, 0.02, *(0.003,) * 5, 0
 _TREND_SD = 100.0
 # No basis is truer than this share of the spectrum's size, so no spectrum counts as less noisy.
 _MODEL_ACCURACY = 0.005
-_STUDENT_DEGREES = 8.0
-_LOWEST_NORMAL_NAA = 0.85
 _PRIOR_ROUNDS = 5
 
 
@@ -155,22 +154,11 @@ class LinearSolve:
 
     def _constrained(self, normal: Tensor, moment: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         """Non-negative amplitudes under the weak, heavy-tailed priors that ``lcm`` has too, and their covariance."""
-        contrasts, scales, lesion_scales, naa_share = map(
-            normal.new_tensor, amplitude_priors(self.names, self._acquisition)
-        )
+        shrinkage = Shrinkage(amplitude_priors(self.names, self._acquisition), normal.device)
         free = (amplitudes > 0) | self._signed
         for number in range(_PRIOR_ROUNDS):
-            present = amplitudes.clamp(min=0)
-            naa, overall = (present @ naa_share.T).chunk(2, 1)
-            lesion = (_LOWEST_NORMAL_NAA - naa / overall.clamp(min=1e-12)).clamp(min=0)
-            sd = (
-                present @ scales.T
-                + lesion * (present @ lesion_scales.T)
-                + 1e-4 * amplitudes.abs().amax(1, keepdim=True)
-            )
-            surprise = (amplitudes @ contrasts.T / sd).square() if number else 1.0
-            strength = (_STUDENT_DEGREES + 1) / (_STUDENT_DEGREES + surprise) / sd**2
-            precision = normal + contrasts.T * strength[:, None] @ contrasts
+            floor = 1e-4 * amplitudes.abs().amax(1, keepdim=True)
+            precision = normal + shrinkage.precision(amplitudes, floor, heavy_tails=number > 0)
             amplitudes, free = solve_nonnegative(precision, moment, self._signed, free)
         return amplitudes, torch.linalg.inv(precision)
 
