@@ -18,6 +18,8 @@ from tests.support import column, record, record_codes
 
 STORED_RUN = Path(__file__).with_name("lcmodel_run.coord")
 RECIPE = Recipe(points=512, snr=150)
+PRINTED = {"tNAA": 1.251, "tCho": 0.144, "Ins": 0.664, "Glx": 1.819}
+"""The ratios to creatine as the stored run prints them."""
 
 
 @pytest.fixture(scope="module")
@@ -27,10 +29,10 @@ def case():
     return scan, basis_for(scan), truth
 
 
-def check(result, truth):
+def check(result, truth, within=0.003):
     assert result.method == "lcmodel"
-    for name in ("tNAA", "tCho", "Ins", "Glx"):
-        assert result.ratio(name) == pytest.approx(truth.ratio(name), rel=0.2)
+    for name, ratio in PRINTED.items():
+        assert result.ratio(name) == pytest.approx(ratio, rel=within)
     tcr = result.estimates.names.index("tCr")
     assert result.estimates.amplitude[0, tcr] == pytest.approx(truth.amplitudes["tCr"], rel=0.15)
     assert 0 < result.estimates.crlb_percent()[0, tcr] < 5
@@ -53,7 +55,7 @@ def test_reader_on_a_run_that_ended_early(case, tmp_path):
 @pytest.mark.skipif(not peer.AVAILABLE, reason="needs lcmodel on PATH")
 def test_real_executable(case):
     scan, basis, truth = case
-    check(peer.fit_lcmodel(scan, basis), truth)
+    check(peer.fit_lcmodel(scan, basis), truth, within=0.05)
 
 
 def test_command_runs_the_executable_and_keeps_both_methods(case, tmp_path, monkeypatch):

@@ -305,5 +305,5 @@ def test_each_scan_gets_the_methods_that_suit_it(real):
         own, recommended = column(out, stem, ending=f"desc-{network}_metabolites.tsv"), column(out, stem)
         assert own != recommended
         assert own["tNAA"] == pytest.approx(recommended["tNAA"], rel=0.15)
-        assert list(record(out, stem)["skipped_methods"]) == [other]
+        assert list(record(out, stem)["skipped_methods"]) == [other, "hyperfits"]
         assert not list(out.glob(f"sub-*/mrs/{stem}_desc-{other}_*"))

@@ -121,12 +121,8 @@ def _rough_lipid_filter(scan: Scan, present: np.ndarray) -> Separator:
     cycles, noise = scan.time_s * scan.acquisition.frequency_mhz, sample_variance(scan)
     others = np.flatnonzero(present & ~scan.maps["scalp"])
     fids = rows(scan)[sample(others if len(others) else np.flatnonzero(present), 1000)]
-    # Creatine, which lipid hardly reaches, gives the size.
-    singlets = Singlets(scan.acquisition, len(cycles))
-    filters = singlets.templates(np.linspace(-0.3, 0.3, 31))[:, 1::3]
-    size = np.percentile(np.abs(fids[:, : len(filters)] @ filters).max(1), 80) / singlets.gain
     water = peak_examples(cycles, (4.2, 5.1), (0.02, 0.2), 100) * np.percentile(np.abs(fids[:, :4]).max(1), 80)
-    peaks = peak_examples(cycles, (1.7, 4.1), (0.03, 0.15)) * 4 * size
+    peaks = Singlets(scan.acquisition, len(cycles)).examples(fids, cycles)
     return Separator(scalp_factor(scan), wanted_factor([water, peaks], noise), noise)
 
 

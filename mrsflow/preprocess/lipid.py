@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from mrsflow import spectra
 from mrsflow.basis import Basis
 from mrsflow.flags import Flag
+from mrsflow.preprocess.locate import dry_and_locate
 from mrsflow.preprocess.separation import Separator, brain_examples, factor, peak_examples, wanted_factor
 from mrsflow.preprocess.singlets import WIDE_SEARCH_PPM, Singlets
 from mrsflow.scan import Scan
@@ -19,53 +20,79 @@ from mrsflow.simulate.basis import simulate_basis
 from mrsflow.simulate.scalp import fat_signals
 
 STEP = "Lipid removal"
-# Against the metabolites' singlets: lipid this tall is heavy, and a lesion's own may leave this much unexplained.
-_HEAVY, _LARGEST_REST = 1.2, 3.0
-_UNEXPLAINED_SHARE = 0.3
-_LIPID_PPM = (0.7, 1.75)
+# Lipid this tall against any metabolite can mislead the referencing, and this tall against creatine the fit.
+_TALL, _HEAVY = 0.8, 5.0
+# A lesion's own lipid leaves at most this share of itself unexplained, and at most so many singlets' heights.
+_UNEXPLAINED_SHARE, _LARGEST_REST = 0.3, 3.0
+_SAME_PLACE_PPM, _SAME_PHASE_RAD = 0.04, 1.1
+_LIPID_PPM, _METABOLITE_PPM, _CLEAR_OF_LIPID_PPM = (0.7, 1.75), (1.9, 3.4), (2.7, 3.6)
 _EXAMPLES = 400
 _CAUTION = 2.0
+_LIGHT = "There is no heavy lipid; the fit models what there is."
 
 
 def remove_lipid(scan: Scan) -> Scan:
-    """Comes before any step that looks for the metabolites, since it would find the lipid instead."""
+    """Comes before any step that looks for the metabolites, since it would find the lipid instead.
+
+    Removal costs some lactate and NAA, so it is done only where leaving the lipid would cost more.
+    """
     acquisition, fid = scan.acquisition, scan.voxels[0, 0]
     if acquisition.edited:
         return scan.skipped(STEP, "It is not done on edited scans.")
-    cycles, light = scan.time_s * acquisition.frequency_mhz, "There is no heavy lipid; the fit models what there is."
+    dwell_s, cycles = acquisition.dwell_s, scan.time_s * acquisition.frequency_mhz
+    noise_sd = float(spectra.noise_sd(fid, dwell_s, acquisition.frequency_mhz))
     without_tails = fid * spectra.soft_start(cycles, 0.5) * spectra.voigt(cycles, 0, 0.04)
-    noise_sd = float(spectra.noise_sd(fid, acquisition.dwell_s, acquisition.frequency_mhz))
-    if _height(without_tails, scan, _LIPID_PPM) < max(0.8 * _height(without_tails, scan, (1.85, 3.4)), 5 * noise_sd):
-        return scan.skipped(STEP, light)
+
+    def excess_at(shift_hz: float, against: tuple[float, float] = _METABOLITE_PPM) -> float:
+        placed = spectra.offset(without_tails, dwell_s, -shift_hz)
+        return _height(placed, scan, _LIPID_PPM) / max(_height(placed, scan, against), 6 * noise_sd, 1e-30)
+
+    if excess_at(0) < _TALL:
+        return scan.skipped(STEP, _LIGHT)
+    singlets = Singlets(acquisition, len(fid))
+    if excess_at(0, _CLEAR_OF_LIPID_PPM) < _HEAVY:
+        shift_hz, phase_rad, _ = _find(singlets, fid, scan)
+        usual = dry_and_locate(fid, acquisition)[1]
+        same_place = abs(usual.shift_hz - shift_hz) < _SAME_PLACE_PPM * acquisition.frequency_mhz
+        if excess_at(shift_hz) < _TALL or (
+            same_place and np.cos(usual.phase_rad - phase_rad) > np.cos(_SAME_PHASE_RAD)
+        ):
+            return scan.skipped(STEP, _LIGHT)
 
     largest = float(np.abs(fid).max())
     noise = max(2 * noise_sd**2 / len(fid), (1e-5 * largest) ** 2)
     fat = factor(fat_signals(np.random.default_rng(0), cycles, _EXAMPLES, 0.2, (0.08, 0.4)) * largest, 0.01 * noise)
     water = peak_examples(cycles, (4.35, 4.95), (0.01, 0.2), 100) * largest
     rough = Separator(fat, wanted_factor([water], noise), 8 * noise)
-    singlets = Singlets(acquisition, len(fid))
-    heights = singlets.heights(fid - rough.unwanted(fid[None]), singlets.templates(WIDE_SEARCH_PPM), wary=True)[0][0]
-    shift_hz, size = WIDE_SEARCH_PPM[heights.argmax()] * acquisition.frequency_mhz, heights.max() / singlets.gain
+    shift_hz, _, size = _find(singlets, fid - rough.unwanted(fid[None])[0], scan)
+    if size * singlets.gain < 5 * np.sqrt(noise / 2):
+        return scan.skipped(STEP, "No metabolite was found beside the lipid.")
     basis = simulate_basis(acquisition, len(fid))
-    brain = spectra.offset(brain_examples(basis, acquisition), acquisition.dwell_s, shift_hz) * _CAUTION * size
-    lipid = Separator(fat, wanted_factor([brain, water], noise), noise).unwanted(fid[None])
+    brain = spectra.offset(brain_examples(basis, acquisition), dwell_s, shift_hz) * _CAUTION * size
+    lipid = Separator(fat, wanted_factor([brain, water], noise), noise).unwanted(fid[None])[0]
 
-    line = spectra.voigt(cycles, 0.025, 0.03)
-    singlet = max(size * line.sum(), 1e-30)
-    excess = _height(lipid[0], scan, (0.3, 2.0)) / singlet
-    if excess < _HEAVY or heights.max() < 5 * np.sqrt(noise / 2):
-        return scan.skipped(STEP, light)
-    match = singlets.match(spectra.offset(fid - lipid, acquisition.dwell_s, -shift_hz))
-    in_phase = spectra.offset(lipid, acquisition.dwell_s, -shift_hz - match.shift_hz, -match.phase_rad)[0]
-    rest = _height(_unexplained(in_phase, replace(basis, fids=basis.fids * line)), scan, _LIPID_PPM) / singlet
-    if rest < min(_UNEXPLAINED_SHARE * excess, _LARGEST_REST):
+    shift_hz, phase_rad, _ = _find(singlets, fid - lipid, scan)
+    line, in_phase = spectra.voigt(cycles, 0.025, 0.03), spectra.offset(lipid, dwell_s, -shift_hz, -phase_rad)
+    whole, rest = (
+        _height(part, scan, _LIPID_PPM) / (size * line.sum())
+        for part in (in_phase, _unexplained(in_phase, replace(basis, fids=basis.fids * line)))
+    )
+    if rest < min(_UNEXPLAINED_SHARE * whole, _LARGEST_REST):
         return scan.skipped(STEP, "The lipid is in phase with the metabolites, like a lesion's own; the fit models it.")
     text = (
-        f"Lipid stood {excess:.1f} times as tall as the metabolites, and was removed. "
-        "Lactate, alanine and NAA may be less certain than their SDs say."
+        f"Lipid stood {whole:.1f} times as tall as the metabolites, and was removed. "
+        "Lactate, alanine and NAA are less certain than their SDs say."
     )
     cleaned = scan.with_voxels(scan.voxels - lipid).flagged(Flag("heavy_lipid", text))
     return cleaned.did(STEP, "L2 projection against simulated signals of fat, sparing those of the brain.")
+
+
+def _find(singlets: Singlets, fid: np.ndarray, scan: Scan) -> tuple[float, float, float]:
+    """The singlets' shift in Hz, their phase and their size."""
+    heights = singlets.heights(fid[None], singlets.templates(WIDE_SEARCH_PPM), wary=True)[0][0]
+    near_hz = WIDE_SEARCH_PPM[heights.argmax()] * scan.acquisition.frequency_mhz
+    match = singlets.match(spectra.offset(fid[None], scan.acquisition.dwell_s, -near_hz))
+    return float(near_hz + match.shift_hz[0]), float(match.phase_rad[0]), float(heights.max() / singlets.gain)
 
 
 def _height(fid: np.ndarray, scan: Scan, limits: tuple[float, float]) -> float:

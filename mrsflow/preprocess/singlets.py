@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrsflow import spectra
+from mrsflow.preprocess.separation import peak_examples
 from mrsflow.scan import Acquisition
 
 WIDE_SEARCH_PPM = np.linspace(-0.5, 0.5, 51)
@@ -43,6 +44,13 @@ class Singlets:
         turns = turns + np.multiply.outer(self._cycles, shifts_ppm)[..., None]
         shaped = np.exp(-2j * np.pi * turns) * self._weight[:, None, None]
         return shaped.reshape(len(self._cycles), -1).astype(np.complex64)
+
+    def examples(self, fids: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+        """Narrow peaks anywhere among the metabolites, for a filter that must spare them before they are found."""
+        # Creatine, which lipid hardly reaches, gives their size.
+        filters = self.templates(np.linspace(-0.3, 0.3, 31))[:, 1 :: len(_SINGLETS_PPM)]
+        size = np.percentile(np.abs(fids[:, : len(filters)] @ filters).max(1), 80) / self.gain
+        return peak_examples(cycles, (1.55, 4.1), (0.02, 0.15)) * 4 * size
 
     def heights(self, fids: np.ndarray, templates: np.ndarray, wary: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each (voxel, shift), the height that singlets of one phase explain, and that phase as a unit number.
