@@ -32,7 +32,15 @@ def rows(scan: Scan) -> np.ndarray:
 def over_voxels(scan: Scan, voxels: np.ndarray, work: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
     """Join what ``work(fids, voxels)`` gives for chunks of the voxels with these flat indices."""
     fids, size = rows(scan), max(_POINTS_A_CHUNK // scan.size("time"), 1)
-    return np.concatenate(each_chunk(lambda part: work(fids[voxels[part]], voxels[part]), len(voxels), size))
+    first = work(fids[voxels[:size]], voxels[:size])
+    # Thousands of small results, kept among the chunks' freed buffers, would keep those from being reused.
+    joined = np.empty((len(voxels), *first.shape[1:]), first.dtype)
+
+    def run(part: slice) -> None:
+        joined[part] = work(fids[voxels[part]], voxels[part]) if part.start else first
+
+    each_chunk(run, len(voxels), size)
+    return joined
 
 
 def overwrite(scan: Scan, voxels: np.ndarray, change: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
