@@ -49,6 +49,8 @@ def store(value: Any, path: Path) -> Path:
     layout = np.frombuffer(json.dumps(encode(value)).encode(), np.uint8)
     with atomic_path(path) as partial:
         np.savez(partial, layout=layout, **arrays)
+    # `encode` refers to itself, and so would keep a volume alive until the next collection.
+    arrays.clear()
     return path
 
 
