@@ -18,10 +18,11 @@ from mrsflow.mrsi.lipid import lipid_separators
 from mrsflow.mrsi.masks import find_masks
 from mrsflow.quantify.gauss_newton import LINE_TERMS, LineShapes, State
 from mrsflow.quantify.hyperfits import Ensemble, suits
-from mrsflow.quantify.hyperfits_grid import Options, grid_model, on_grid, protocol_of
+from mrsflow.quantify.hyperfits_grid import Options, grid_model, on_grid
 from mrsflow.quantify.lcm_volume import VolumeFit
 from mrsflow.quantify.methods import basis_for, quantify, usable_range
 from mrsflow.scan import Scan
+from mrsflow.simulate.basis import protocol_of
 from mrsflow.simulate.volumes import VolumeRecipe, simulate_volume
 
 METHODS = ("lcm", "hyperfits")

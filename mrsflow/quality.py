@@ -21,7 +21,7 @@ _DETECTED_SDS = 4.0
 _SNR = {"warn": 10.0, "fail": 3.0}
 _WIDTH_PPM = {"warn": 0.1, "fail": 0.15}
 _RESIDUAL_SHARE = {"warn": 0.025, "fail": 0.08}
-NARROWEST_IN_VIVO_HZ = 2.6
+_NARROWEST_IN_VIVO_HZ = 2.6
 _IRREGULAR_LINE = 0.05
 _BASELINE_SHARE = 2.0
 _UNSUPPRESSED_WATER = 700.0
@@ -75,6 +75,10 @@ def lineshape_flags(scan: Scan, basis: Basis) -> list[Flag]:
         return []
     text = f"The water line differs from any Voigt line by {misfit:.0%}, which can bias the fit. A field map helps."
     return [Flag("irregular_lineshape", text)]
+
+
+def narrower_than_a_brain(scan: Scan, fwhm_hz: float) -> bool:
+    return bool(fwhm_hz < _NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9)
 
 
 def _level(result: FitResult, name: str) -> tuple[float, float]:
@@ -132,7 +136,7 @@ def _content_flags(scan: Scan, result: FitResult, metrics: dict[str, float]) -> 
     if creatine_sds < 5:
         yield Flag("creatine_uncertain", "Total creatine is uncertain by more than 20%, and so is every ratio to it.")
     signs = []
-    if metrics["fwhm_hz"] < NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
+    if narrower_than_a_brain(scan, metrics["fwhm_hz"]):
         signs.append(f"its lines are only {metrics['fwhm_hz']:.1f} Hz wide")
     if _lacks_macromolecules(scan, result, metrics["snr"]):
         signs.append("it has no macromolecules")

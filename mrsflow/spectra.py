@@ -65,6 +65,11 @@ def voigt_width(lorentz: Any, gauss_squared: Any) -> Any:
     return 0.5346 * lorentz + (0.2166 * lorentz**2 + gauss_squared) ** 0.5
 
 
+def gauss_width(width: np.ndarray, lorentz: np.ndarray) -> np.ndarray:
+    """The inverse of ``voigt_width``: the Gaussian part that gives a line this width."""
+    return np.sqrt(np.maximum((width - 0.5346 * lorentz) ** 2 - 0.2166 * lorentz**2, 0))
+
+
 def soft_start(cycles: np.ndarray, length: float) -> np.ndarray:
     """A window that leaves out the start of a FID, and with it all that is broader than about 1 / ``length`` ppm.
 

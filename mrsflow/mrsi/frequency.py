@@ -13,13 +13,13 @@ from mrsflow.errors import InputError
 from mrsflow.flags import Flag
 from mrsflow.io.fieldmaps import FieldmapFiles, read_fieldmap
 from mrsflow.mrsi.chunks import as_map, local_mean, over_voxels, overwrite, rows, sample
+from mrsflow.preprocess.reference import noting_offset
 from mrsflow.preprocess.singlets import Singlets
 from mrsflow.quantify.scaling import water_amplitudes
 from mrsflow.scan import Scan
 
 _AGREEMENT_PPM = 0.03
 _WATER_REACH_PPM = 0.7
-_NOTABLE_SHIFT_PPM = 0.1
 
 
 def map_b0(scan: Scan, fieldmap: FieldmapFiles | None = None) -> Scan:
@@ -42,9 +42,7 @@ def map_b0(scan: Scan, fieldmap: FieldmapFiles | None = None) -> Scan:
             break
         text = f"The frequencies of {name} lie {min(apart_ppm):.2f} ppm from those of the spectra, and were not used."
         scan = scan.flagged(Flag("b0_source_differs", text, "warn" if "water" in name else "info"))
-    if abs(offset_ppm := np.median(b0_hz) / mhz) > _NOTABLE_SHIFT_PPM:
-        text = f"The peaks lay {abs(offset_ppm):.2f} ppm from their usual place, and were moved there."
-        scan = scan.flagged(Flag("frequency_offset", text, "info"))
+    scan = noting_offset(scan, np.median(b0_hz) / mhz)
     detail = "From {}; nine voxels in ten lie between {:+.0f} and {:+.0f} Hz.".format(
         source, *np.percentile(b0_hz, [5, 95])
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from mrsflow.flags import Flag
 from mrsflow.mrsi.chunks import as_map, local_mean
-from mrsflow.quality import NARROWEST_IN_VIVO_HZ, Quality
+from mrsflow.quality import Quality, narrower_than_a_brain
 from mrsflow.quantify.result import FitResult
 from mrsflow.scan import Scan
 
@@ -65,7 +65,7 @@ def assess_volume(scan: Scan, result: FitResult) -> Quality:
     if medians["snr"] < _LOW_SNR:
         text = f"The median SNR is {medians['snr']:.1f}. Weak metabolites rest mostly on their priors."
         flags.append(Flag("low_snr", text))
-    if good.any() and medians["fwhm_hz"] < NARROWEST_IN_VIVO_HZ * (scan.acquisition.field_t / 3) ** 0.9:
+    if good.any() and narrower_than_a_brain(scan, medians["fwhm_hz"]):
         text = f"This looks like a phantom and not like a brain: its lines are only {medians['fwhm_hz']:.1f} Hz wide."
         flags.append(Flag("not_brain_like", text))
     return Quality(metrics, tuple(flags))

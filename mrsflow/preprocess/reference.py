@@ -33,9 +33,7 @@ def reference(scan: Scan) -> Scan:
     if (moved := remove_delay(scan, place)) is not scan:
         scan, place = moved, locate(moved.voxels[0, 0], acquisition)
     shift_ppm = place.shift_hz / acquisition.frequency_mhz
-    if abs(shift_ppm) > _NOTABLE_SHIFT_PPM:
-        text = f"The peaks lay {abs(shift_ppm):.2f} ppm from their usual place, and were moved there."
-        scan = scan.flagged(Flag("frequency_offset", text, "info"))
+    scan = noting_offset(scan, shift_ppm)
     if abs(place.phase_rad) > np.pi / 2:
         text = f"The spectrum was {abs(np.degrees(place.phase_rad)):.0f} degrees out of phase, and was turned upright."
         scan = scan.flagged(Flag("phase_offset", text, "info"))
@@ -43,3 +41,10 @@ def reference(scan: Scan) -> Scan:
     upright = spectra.offset(scan.voxels, acquisition.dwell_s, -place.shift_hz, -place.phase_rad)
     detail = f"Moved by {shift_ppm:+.3f} ppm and turned by {-np.degrees(place.phase_rad):+.0f} degrees."
     return scan.with_voxels(upright).did("Frequency and phase referencing", detail)
+
+
+def noting_offset(scan: Scan, shift_ppm: float) -> Scan:
+    if not abs(shift_ppm) > _NOTABLE_SHIFT_PPM:
+        return scan
+    text = f"The peaks lay {abs(shift_ppm):.2f} ppm from their usual place, and were moved there."
+    return scan.flagged(Flag("frequency_offset", text, "info"))

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline
+from torch import Tensor
 
 KNOT_PPM = 0.07
 
@@ -24,3 +25,8 @@ def spline_modes(points: int, span_ppm: float, knot_ppm: float = KNOT_PPM) -> tu
     roughness, rotation = np.linalg.eigh(bending.T @ bending)
     roughness[:2] = 0
     return orthonormal @ rotation, roughness / roughness[2] * (1.5 / span_ppm) ** 4
+
+
+def absorbed_shares(roughness: Tensor, flexibility: Tensor) -> Tensor:
+    """The (..., mode) shares that a baseline with so many degrees of freedom in each ppm takes."""
+    return 1 / (1 + roughness / flexibility[..., None] ** 4)

@@ -9,14 +9,14 @@ from mrsflow.io.weights import Weights, find_weights
 from mrsflow.metabolites import CORRECTIONS
 from mrsflow.mrsi.chunks import rows, sample
 from mrsflow.quantify.gauss_newton import DEPTH, State
-from mrsflow.quantify.hyperfits_grid import DURATION, POINTS, PPM, Options, decoder, normalised, on_grid, protocol_of
+from mrsflow.quantify.hyperfits_grid import DURATION, POINTS, PPM, Options, decoder, normalised, on_grid
 from mrsflow.quantify.hyperfits_network import DRAWS, HyperFitS, conditions
 from mrsflow.quantify.methods import Unsuitable
 from mrsflow.quantify.result import Estimates, FitResult
 from mrsflow.quantify.voxelwise import VoxelFits, decoded, fit_voxels, measured
 from mrsflow.scan import Acquisition, Scan
 from mrsflow.settings import Settings
-from mrsflow.simulate.basis import describe_protocol
+from mrsflow.simulate.basis import describe_protocol, protocol_of
 from mrsflow.simulate.scans import complex_noise
 
 _ENCODERS = 5

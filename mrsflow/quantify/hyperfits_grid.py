@@ -52,11 +52,6 @@ def baseline_modes(options: Options) -> tuple[np.ndarray, np.ndarray]:
     return shapes @ rotation, 1 / (1 + smoothing(options.stiffness) * roughness.clip(0))
 
 
-def protocol_of(acquisition: Acquisition) -> Acquisition:
-    """Scans that differ only in their sampling, or in the last digits of their frequency, look alike on the grid."""
-    return replace(acquisition, frequency_mhz=round(acquisition.frequency_mhz, 1), dwell_s=0.0, repetition_time_s=None)
-
-
 @lru_cache(maxsize=64)
 def grid_model(acquisition: Acquisition, device: str = "cpu") -> tuple[SignalModel, Shrinkage]:
     """The signal model on the grid. Its spectra are integrals over time in seconds times MHz."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrsflow.basis import Basis
 from mrsflow.mrsi.chunks import rows, sample
-from mrsflow.quantify.baseline import spline_modes
+from mrsflow.quantify.baseline import absorbed_shares, spline_modes
 from mrsflow.quantify.gauss_newton import (
     GAUSS_SQUARED,
     LINE_TERMS,
@@ -126,7 +126,7 @@ class VolumeFit:
         return State(amplitudes, self._typical.line.expand(len(data), -1))
 
     def _absorbed(self, flexibility: Tensor) -> Tensor:
-        return 1 / (1 + self._roughness / flexibility[:, None] ** 4)
+        return absorbed_shares(self._roughness, flexibility)
 
     def _best_flexibility(self, products: tuple[Tensor, Tensor], state: State, precision: Tensor) -> Tensor:
         """The mean over a few candidates, each weighted by how probable it makes the data."""

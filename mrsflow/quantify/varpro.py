@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mrsflow.metabolites import CORRECTIONS
-from mrsflow.quantify.baseline import spline_modes
+from mrsflow.quantify.baseline import absorbed_shares, spline_modes
 from mrsflow.quantify.model import GAUSS_RATE, Parameters, SignalModel
 from mrsflow.quantify.nnls import solve_masked, solve_nonnegative
 from mrsflow.quantify.priors import AmplitudePriors, line_priors
@@ -202,7 +202,7 @@ class VariableProjection:
         return flat @ flat.mT, parts @ self._modes
 
     def _absorbed(self, flexibility: Tensor) -> Tensor:
-        return 1 / (1 + self._roughness / flexibility[..., None] ** 4)
+        return absorbed_shares(self._roughness, flexibility)
 
     def _weighted(self, inner: Tensor, on_modes: Tensor, weights: _Weights) -> Tensor:
         """Inner products in units of the noise, with what the baseline would absorb taken out."""

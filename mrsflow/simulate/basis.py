@@ -25,10 +25,7 @@ def simulate_basis(acquisition: Acquisition, points: int, centre_ppm: float = sp
 
 
 def simulate_metabolites(acquisition: Acquisition, points: int, centre_ppm: float = spectra.WATER_PPM) -> Basis:
-    # Scans from one scanner differ in the last digits of their frequency; they share one simulation.
-    protocol = replace(
-        acquisition, frequency_mhz=round(acquisition.frequency_mhz, 1), dwell_s=0.0, repetition_time_s=None
-    )
+    protocol = protocol_of(acquisition)
     conditions = (OFF, ON) if acquisition.edited else (UNEDITED,)
     fids = [
         [_render(_lines(name, protocol, condition), acquisition, points, centre_ppm) for condition in conditions]
@@ -79,6 +76,11 @@ def complete_basis(basis: Basis, acquisition: Acquisition) -> Basis:
     }
     fids = np.array(list(added.values()), np.complex64).reshape(-1, *basis.fids.shape[1:])
     return basis.joined(replace(basis, names=tuple(added), fids=fids))
+
+
+def protocol_of(acquisition: Acquisition) -> Acquisition:
+    """Scans that differ only in their sampling, or in the last digits of their frequency, share one simulation."""
+    return replace(acquisition, frequency_mhz=round(acquisition.frequency_mhz, 1), dwell_s=0.0, repetition_time_s=None)
 
 
 def describe_protocol(acquisition: Acquisition) -> str:

@@ -93,7 +93,7 @@ def draw_parameters(
     count, mhz = len(amplitudes), basis.frequency_mhz
     width_hz = rng.uniform(*width_ppm, count) * mhz
     lorentz_hz = np.maximum(width_hz * rng.uniform(0.3, 0.9, count), np.minimum(2.0, 0.9 * width_hz))
-    gauss_hz = np.sqrt(np.maximum((width_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2, 0))
+    gauss_hz = spectra.gauss_width(width_hz, lorentz_hz)
     looseness = np.array([3.0 if is_broad(name) else 1.0 for name in basis.names])
     own_shift_hz = rng.normal(0, 0.002 * mhz, amplitudes.shape) * looseness
     own_lorentz_hz = np.maximum(lorentz_hz[:, None] + rng.normal(0, 0.4, amplitudes.shape) * looseness, 0.5)

@@ -12,9 +12,10 @@ from mrsflow import spectra
 from mrsflow.errors import InputError
 from mrsflow.io.load import read_scan
 from mrsflow.metabolites import CREATINE_CH2, is_broad
-from mrsflow.quantify.hyperfits_grid import DURATION, POINTS, PPM, grid_model, on_grid, protocol_of
+from mrsflow.quantify.hyperfits_grid import DURATION, POINTS, PPM, grid_model, on_grid
 from mrsflow.quantify.model import PIVOT_PPM
 from mrsflow.scan import Acquisition
+from mrsflow.simulate.basis import protocol_of
 from mrsflow.simulate.scans import complex_noise
 from mrsflow.simulate.tissue import draw_amplitudes, tempered
 
@@ -120,7 +121,7 @@ def _amplitudes(rng: np.random.Generator, names: Sequence[str], acquisition: Acq
 def _lines(rng: np.random.Generator, cycles: np.ndarray, count: int) -> np.ndarray:
     width = np.exp(rng.uniform(np.log(0.022), np.log(0.13), (count, 1)))
     lorentz = np.maximum(width * rng.uniform(0.15, 1, (count, 1)), 0.01)
-    gauss = np.sqrt(np.maximum((width - 0.5346 * lorentz) ** 2 - 0.2166 * lorentz**2, 0))
+    gauss = spectra.gauss_width(width, lorentz)
     decay = spectra.voigt(cycles, lorentz.astype(np.float32), gauss.astype(np.float32)).clip(1e-12)
     shoulder = rng.uniform(0, 0.3, (count, 1)).astype(np.float32) * (rng.random((count, 1)) < 0.4)
     lopsided = 1 - shoulder + shoulder * spectra.phasor(2 * np.pi * rng.normal(0, 0.6, (count, 1)) * width * cycles)

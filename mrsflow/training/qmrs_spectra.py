@@ -138,7 +138,7 @@ class Simulator:
         ranges, shape, count = self.ranges, amplitudes.shape, len(amplitudes)
         width_hz = _log_uniform(rng, *ranges.width_hz, count)
         lorentz_hz = np.maximum(width_hz * rng.uniform(0.2, 1.0, count), np.minimum(width_hz, 1.5))
-        gauss_hz = np.sqrt(np.maximum((width_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2, 0))
+        gauss_hz = spectra.gauss_width(width_hz, lorentz_hz)
         # Some brains follow the basis closely, and others do not.
         disorder = rng.uniform(0.3, 1.5, (count, 1))
         own_shift_hz, own_lorentz_hz = (
